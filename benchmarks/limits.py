@@ -13,10 +13,10 @@ from firedrake.petsc import PETSc
 from harness import CASES, Run, flux_differencing, in_turns, parse
 from mpi4py import MPI
 
-from sbp_firedrake.kernels.builder import Kernel
-from sbp_firedrake.kernels.expressions import ExpressionGraph
-from sbp_firedrake.kernels.lanes import LANES, aligned_zeros
-from sbp_firedrake.kernels.loops import Loop
+from sbp_firedrake.codegen.builder import Kernel
+from sbp_firedrake.codegen.expressions import ExpressionGraph
+from sbp_firedrake.codegen.lanes import LANES, aligned_zeros
+from sbp_firedrake.codegen.loops import Loop
 from sbp_firedrake.kernels.stages import stage_kernel
 
 parser = argparse.ArgumentParser(description=__doc__)

@@ -1,7 +1,6 @@
 """Entropy-stable, high-order compressible flow on curved hexahedra, for Firedrake."""
 
 from sbp_firedrake import cases, symbolic
-from sbp_firedrake.discretization import Discretization
 from sbp_firedrake.equations.base import Equations
 from sbp_firedrake.equations.boundary_conditions import (
     FarField,
@@ -22,10 +21,11 @@ from sbp_firedrake.output.checkpoint import Checkpoint, load_checkpoint
 from sbp_firedrake.output.history import History
 from sbp_firedrake.output.series import VTKSeries
 from sbp_firedrake.output.slices import Slice
-from sbp_firedrake.standard_dg import StandardDG
-from sbp_firedrake.states import Time
-from sbp_firedrake.stepping.schedule import Callback
-from sbp_firedrake.stepping.stepper import TimeStepper
+from sbp_firedrake.schemes.discretization import Discretization
+from sbp_firedrake.schemes.standard_dg import StandardDG
+from sbp_firedrake.schemes.states import Time
+from sbp_firedrake.solvers.schedule import Callback
+from sbp_firedrake.solvers.stepper import TimeStepper
 
 __all__ = [
     "Callback",

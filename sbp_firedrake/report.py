@@ -5,14 +5,14 @@ from collections.abc import Iterator
 import firedrake as fd
 import numpy as np
 
-from sbp_firedrake.boundary_data import Boundaries
-from sbp_firedrake.discretization import Discretization
 from sbp_firedrake.equations.boundary_conditions import FarField
 from sbp_firedrake.equations.convection_diffusion import ConvectionDiffusion
 from sbp_firedrake.errors import format_point
 from sbp_firedrake.geometry.metrics import compute_metrics, unchecked_metrics, worst_cell
 from sbp_firedrake.kernels.metrics import KINDS
 from sbp_firedrake.meshes.layout import owned_cells
+from sbp_firedrake.schemes.boundary_data import Boundaries
+from sbp_firedrake.schemes.discretization import Discretization
 
 
 def _free_stream_defect(mesh: fd.MeshGeometry, degree: int, kind: str) -> float:

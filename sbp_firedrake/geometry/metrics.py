@@ -6,10 +6,10 @@ from functools import lru_cache
 import firedrake as fd
 import numpy as np
 
+from sbp_firedrake.codegen.builder import Kernel
+from sbp_firedrake.codegen.lanes import interleave
+from sbp_firedrake.codegen.loops import Loop
 from sbp_firedrake.errors import MeshError, format_point, require_choice
-from sbp_firedrake.kernels.builder import Kernel
-from sbp_firedrake.kernels.lanes import interleave
-from sbp_firedrake.kernels.loops import Loop
 from sbp_firedrake.kernels.metrics import KINDS, metrics_kernel
 from sbp_firedrake.meshes.coordinates import true_coordinates
 from sbp_firedrake.meshes.layout import (

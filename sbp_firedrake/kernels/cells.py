@@ -9,10 +9,10 @@ from functools import reduce
 
 import numpy as np
 
+from sbp_firedrake.codegen.builder import Array, Kernel
+from sbp_firedrake.codegen.lanes import LANES
 from sbp_firedrake.equations.base import Node
 from sbp_firedrake.equations.faces import Coupling
-from sbp_firedrake.kernels.builder import Array, Kernel
-from sbp_firedrake.kernels.lanes import LANES
 from sbp_firedrake.kernels.node_store import NodeStore
 from sbp_firedrake.kernels.sizes import Sizes
 from sbp_firedrake.operators import LGLOperator, line_nodes

@@ -10,11 +10,11 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from sbp_firedrake.codegen.builder import Array, Kernel
+from sbp_firedrake.codegen.lanes import CHUNKS_AHEAD, FACE_CHUNK, FACE_GROUPS, LANES
 from sbp_firedrake.equations.base import Equations
 from sbp_firedrake.equations.boundary_conditions import BoundaryCondition, BoundaryPoint
 from sbp_firedrake.equations.faces import Coupling
-from sbp_firedrake.kernels.builder import Array, Kernel
-from sbp_firedrake.kernels.lanes import CHUNKS_AHEAD, FACE_CHUNK, FACE_GROUPS, LANES
 from sbp_firedrake.kernels.sizes import Sizes
 from sbp_firedrake.symbolic import Scalar, Vector
 

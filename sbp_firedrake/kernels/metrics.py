@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sbp_firedrake.kernels.builder import Array, Kernel
-from sbp_firedrake.kernels.lanes import LANES
+from sbp_firedrake.codegen.builder import Array, Kernel
+from sbp_firedrake.codegen.lanes import LANES
 from sbp_firedrake.operators import LGLOperator, interpolation_matrix
 from sbp_firedrake.symbolic import Scalar, Vector, cross, dot, if_less
 

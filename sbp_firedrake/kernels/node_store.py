@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterable
 
 from pymbolic.primitives import Variable
 
+from sbp_firedrake.codegen.builder import Kernel
+from sbp_firedrake.codegen.expressions import ExpressionGraph
+from sbp_firedrake.codegen.lanes import LANES
 from sbp_firedrake.equations.base import Equations, Node
-from sbp_firedrake.kernels.builder import Kernel
-from sbp_firedrake.kernels.expressions import ExpressionGraph
-from sbp_firedrake.kernels.lanes import LANES
 from sbp_firedrake.symbolic import Scalar, Vector, placeholders
 
 

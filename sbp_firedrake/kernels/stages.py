@@ -2,7 +2,7 @@
 
 from functools import cache
 
-from sbp_firedrake.kernels.builder import Kernel
+from sbp_firedrake.codegen.builder import Kernel
 from sbp_firedrake.symbolic import Scalar, absolute, dot, maximum
 
 

@@ -23,9 +23,9 @@ from sbp_firedrake.output.fields import cell_values
 from sbp_firedrake.output.files import PathLike, output_path, require_writable, unfinished
 from sbp_firedrake.output.watchdog import watching
 from sbp_firedrake.parallel import failing_together
-from sbp_firedrake.scheme import Scheme
-from sbp_firedrake.stepping.schedule import Output
-from sbp_firedrake.stepping.stepper import TimeStepper
+from sbp_firedrake.schemes.scheme import Scheme
+from sbp_firedrake.solvers.schedule import Output
+from sbp_firedrake.solvers.stepper import TimeStepper
 
 _STATE = "sbp_state"
 

@@ -8,7 +8,7 @@ import numpy as np
 from sbp_firedrake.equations.euler import Euler
 from sbp_firedrake.meshes.layout import cell_nodes, owned_cells, tensor_grid
 from sbp_firedrake.operators import interpolation_matrix, lgl
-from sbp_firedrake.scheme import Scheme
+from sbp_firedrake.schemes.scheme import Scheme
 from sbp_firedrake.symbolic import columns, evaluate
 
 GAS_FIELDS = ("density", "velocity", "temperature", "pressure", "mach", "vorticity", "q_criterion")

@@ -4,13 +4,13 @@ import csv
 from collections.abc import Iterable
 from typing import Any
 
-from sbp_firedrake.discretization import Discretization
 from sbp_firedrake.equations.euler import Euler
 from sbp_firedrake.output.fields import Fields
 from sbp_firedrake.output.files import PathLike, is_before, output_path, replacing, require_writable
 from sbp_firedrake.parallel import failing_together
-from sbp_firedrake.stepping.schedule import Output
-from sbp_firedrake.stepping.stepper import TimeStepper
+from sbp_firedrake.schemes.discretization import Discretization
+from sbp_firedrake.solvers.schedule import Output
+from sbp_firedrake.solvers.stepper import TimeStepper
 
 
 class History(Output):

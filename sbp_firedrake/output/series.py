@@ -9,8 +9,8 @@ import numpy as np
 from sbp_firedrake.output.fields import Fields, field_names, resample
 from sbp_firedrake.output.files import PathLike, is_before, output_path, replacing, require_writable
 from sbp_firedrake.parallel import failing_together
-from sbp_firedrake.stepping.schedule import Output
-from sbp_firedrake.stepping.stepper import TimeStepper
+from sbp_firedrake.solvers.schedule import Output
+from sbp_firedrake.solvers.stepper import TimeStepper
 
 
 def _write_xml(path: Path, root: xml.Element) -> None:

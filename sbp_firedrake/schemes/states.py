@@ -11,9 +11,9 @@ import ufl
 from firedrake.interpolation import get_interpolator
 from mpi4py import MPI
 
+from sbp_firedrake.codegen.loops import cell_subset
 from sbp_firedrake.equations.base import Equations
 from sbp_firedrake.errors import NonPhysicalStateError, format_point
-from sbp_firedrake.kernels.loops import cell_subset
 from sbp_firedrake.meshes.coordinates import true_coordinates
 from sbp_firedrake.meshes.layout import nodal_space
 from sbp_firedrake.parallel import failing_together, smallest

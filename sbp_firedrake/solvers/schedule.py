@@ -11,7 +11,7 @@ from sbp_firedrake.errors import require_integer, require_number
 from sbp_firedrake.parallel import failing_together
 
 if TYPE_CHECKING:
-    from sbp_firedrake.stepping.stepper import TimeStepper
+    from sbp_firedrake.solvers.stepper import TimeStepper
 
 # A time this close to a multiple of the interval, in intervals, is that multiple.
 _ROUNDING = 1e-9

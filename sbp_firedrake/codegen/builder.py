@@ -14,8 +14,8 @@ import numpy as np
 import pymbolic.primitives as pymbolic
 from loopy.target.c import CASTBuilder
 
-from sbp_firedrake.kernels.expressions import ExpressionGraph
-from sbp_firedrake.kernels.lanes import LANES
+from sbp_firedrake.codegen.expressions import ExpressionGraph
+from sbp_firedrake.codegen.lanes import LANES
 from sbp_firedrake.symbolic import Scalar, Vector
 
 

@@ -13,7 +13,6 @@ from finat.quadrature import QuadratureRule, TensorProductQuadratureRule, make_q
 from firedrake.assemble import get_assembler
 from firedrake.mesh import UNMARKED
 
-from sbp_firedrake.boundary_data import Boundaries, BoundaryData
 from sbp_firedrake.equations.base import Equations, Node, central, lax_friedrichs
 from sbp_firedrake.equations.boundary_conditions import BoundaryCondition, BoundaryPoint
 from sbp_firedrake.equations.faces import Coupling
@@ -22,8 +21,9 @@ from sbp_firedrake.geometry.face_points import FacePoints
 from sbp_firedrake.geometry.metrics import Metrics, compute_metrics
 from sbp_firedrake.meshes.coordinates import true_coordinates
 from sbp_firedrake.meshes.layout import nodal_space
-from sbp_firedrake.scheme import Scheme, require_equations
-from sbp_firedrake.states import positive_quantities
+from sbp_firedrake.schemes.boundary_data import Boundaries, BoundaryData
+from sbp_firedrake.schemes.scheme import Scheme, require_equations
+from sbp_firedrake.schemes.states import positive_quantities
 from sbp_firedrake.symbolic import Scalar, Vector, dot
 
 # The element variant with its nodes at each rule's points.

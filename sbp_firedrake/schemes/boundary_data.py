@@ -15,7 +15,7 @@ from sbp_firedrake.geometry.faces import mesh_faces
 from sbp_firedrake.geometry.metrics import Metrics
 from sbp_firedrake.meshes.boundaries import boundary_names
 from sbp_firedrake.parallel import smallest
-from sbp_firedrake.states import Field, Sites, conserved_states, require_valid
+from sbp_firedrake.schemes.states import Field, Sites, conserved_states, require_valid
 
 REST = "on_boundary"
 

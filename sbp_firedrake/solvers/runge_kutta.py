@@ -10,11 +10,11 @@ from collections.abc import Callable
 import numpy as np
 from mpi4py import MPI
 
-from sbp_firedrake.kernels.builder import Kernel
-from sbp_firedrake.kernels.lanes import aligned_zeros
-from sbp_firedrake.kernels.loops import Loop
+from sbp_firedrake.codegen.builder import Kernel
+from sbp_firedrake.codegen.lanes import aligned_zeros
+from sbp_firedrake.codegen.loops import Loop
 from sbp_firedrake.kernels.stages import error_kernel, stage_kernel
-from sbp_firedrake.stepping.hooks import Tableau
+from sbp_firedrake.solvers.hooks import Tableau
 
 
 class _Combination:

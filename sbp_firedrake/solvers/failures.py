@@ -4,8 +4,8 @@ import numpy as np
 
 from sbp_firedrake.errors import NonPhysicalStateError, format_point
 from sbp_firedrake.parallel import smallest
-from sbp_firedrake.scheme import Scheme
-from sbp_firedrake.states import Violation, find_violation, positive_quantities
+from sbp_firedrake.schemes.scheme import Scheme
+from sbp_firedrake.schemes.states import Violation, find_violation, positive_quantities
 
 
 def violation(

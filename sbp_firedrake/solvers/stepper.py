@@ -11,14 +11,14 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from sbp_firedrake.errors import NonPhysicalStateError, require_number
-from sbp_firedrake.scheme import Scheme
-from sbp_firedrake.stepping.failures import failure, nearest_violation, violation
-from sbp_firedrake.stepping.first_step import accurate_step, stable_step
-from sbp_firedrake.stepping.hooks import Hooks
-from sbp_firedrake.stepping.options import configure
-from sbp_firedrake.stepping.progress import progress_bar
-from sbp_firedrake.stepping.runge_kutta import RungeKutta
-from sbp_firedrake.stepping.schedule import Output
+from sbp_firedrake.schemes.scheme import Scheme
+from sbp_firedrake.solvers.failures import failure, nearest_violation, violation
+from sbp_firedrake.solvers.first_step import accurate_step, stable_step
+from sbp_firedrake.solvers.hooks import Hooks
+from sbp_firedrake.solvers.options import configure
+from sbp_firedrake.solvers.progress import progress_bar
+from sbp_firedrake.solvers.runge_kutta import RungeKutta
+from sbp_firedrake.solvers.schedule import Output
 
 # Steps this much smaller than a stable one will never finish a run.
 _HOPELESS = 1e-6

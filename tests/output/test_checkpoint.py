@@ -1,17 +1,16 @@
 import shutil
-from pathlib import Path
 
 import checkpoint_run as run
 import firedrake as fd
 import h5py
 import numpy as np
 import pytest
-from support import EULER, SCALAR, far_field, fingerprint, run_python, smooth_state
+from support import EULER, ROOT, SCALAR, far_field, fingerprint, run_python, smooth_state
 from test_output import read_series
 
 import sbp_firedrake as sbp
 
-VERSION_1 = Path(__file__).parent / "data" / "version_1.h5"
+VERSION_1 = ROOT / "tests" / "data" / "version_1.h5"
 
 
 def history(folder):

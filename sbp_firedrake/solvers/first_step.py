@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from mpi4py import MPI
 
-from sbp_firedrake.scheme import Scheme
+from sbp_firedrake.schemes.scheme import Scheme
 from sbp_firedrake.symbolic import Vector, columns
 
 

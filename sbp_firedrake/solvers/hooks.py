@@ -9,7 +9,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from sbp_firedrake.kernels.loops import compile_with_petsc
+from sbp_firedrake.codegen.loops import compile_with_petsc
 
 _Attempt = ctypes.CFUNCTYPE(
     None, *[ctypes.c_double] * 2, *[ctypes.c_int] * 2, ctypes.POINTER(ctypes.c_double)

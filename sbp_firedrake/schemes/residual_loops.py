@@ -5,14 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from sbp_firedrake.equations.boundary_conditions import BoundaryCondition
-from sbp_firedrake.equations.faces import Coupling
-from sbp_firedrake.geometry.exchange import Exchange
-from sbp_firedrake.geometry.face_points import FacePoints, Points, normals
-from sbp_firedrake.geometry.metrics import Metrics
-from sbp_firedrake.kernels import faces as face_kernels
-from sbp_firedrake.kernels.cells import cell_kernel
-from sbp_firedrake.kernels.lanes import (
+from sbp_firedrake.codegen.lanes import (
     FACE_CHUNK,
     LANES,
     aligned_zeros,
@@ -20,7 +13,14 @@ from sbp_firedrake.kernels.lanes import (
     lane_offset,
     padded,
 )
-from sbp_firedrake.kernels.loops import Loop
+from sbp_firedrake.codegen.loops import Loop
+from sbp_firedrake.equations.boundary_conditions import BoundaryCondition
+from sbp_firedrake.equations.faces import Coupling
+from sbp_firedrake.geometry.exchange import Exchange
+from sbp_firedrake.geometry.face_points import FacePoints, Points, normals
+from sbp_firedrake.geometry.metrics import Metrics
+from sbp_firedrake.kernels import faces as face_kernels
+from sbp_firedrake.kernels.cells import cell_kernel
 from sbp_firedrake.kernels.sizes import Sizes
 from sbp_firedrake.meshes.layout import owned_nodes
 from sbp_firedrake.operators import lgl, line_nodes

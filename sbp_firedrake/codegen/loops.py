@@ -21,9 +21,9 @@ from pyop2.configuration import configuration
 from pyop2.datatypes import OpaqueType
 from pyop2.global_kernel import PassthroughKernelArg, compile_global_kernel
 
-from sbp_firedrake.kernels import builder
-from sbp_firedrake.kernels.builder import Kernel
-from sbp_firedrake.kernels.lanes import aligned_zeros
+from sbp_firedrake.codegen import builder
+from sbp_firedrake.codegen.builder import Kernel
+from sbp_firedrake.codegen.lanes import aligned_zeros
 
 # Cached code is good only for the source that generated it.
 _GENERATOR = (

@@ -7,12 +7,12 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from sbp_firedrake.boundary_data import BoundaryData
 from sbp_firedrake.equations.base import Equations
 from sbp_firedrake.errors import NonPhysicalStateError, require_number
 from sbp_firedrake.geometry.metrics import Metrics
 from sbp_firedrake.meshes.layout import nodal_space
-from sbp_firedrake.states import (
+from sbp_firedrake.schemes.boundary_data import BoundaryData
+from sbp_firedrake.schemes.states import (
     Field,
     Sites,
     conserved_states,

@@ -10,12 +10,12 @@ import math
 
 import numpy as np
 
-from sbp_firedrake.geometry.face_points import Points
-from sbp_firedrake.kernels.lanes import (
+from sbp_firedrake.codegen.lanes import (
     LANES,
     aligned_zeros,
 )
-from sbp_firedrake.residual_loops import ResidualLoops
+from sbp_firedrake.geometry.face_points import Points
+from sbp_firedrake.schemes.residual_loops import ResidualLoops
 
 
 class Residual:

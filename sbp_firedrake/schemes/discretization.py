@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import firedrake as fd
 import numpy as np
 
-from sbp_firedrake.boundary_data import Boundaries, BoundaryData
+from sbp_firedrake.codegen.lanes import deinterleave
 from sbp_firedrake.equations.base import Equations, TwoPointFunction
 from sbp_firedrake.equations.boundary_conditions import BoundaryCondition, BoundaryPoint
 from sbp_firedrake.equations.euler import Euler
@@ -14,13 +14,13 @@ from sbp_firedrake.equations.faces import Coupling
 from sbp_firedrake.errors import require_choice, require_number
 from sbp_firedrake.geometry.face_points import FacePoints
 from sbp_firedrake.geometry.metrics import Metrics, compute_metrics
-from sbp_firedrake.kernels.lanes import deinterleave
 from sbp_firedrake.kernels.sizes import Sizes
 from sbp_firedrake.meshes.layout import nodal_space, owned_nodes
 from sbp_firedrake.operators import lgl
-from sbp_firedrake.residual import Residual
-from sbp_firedrake.residual_loops import Patch, ResidualLoops, by_chunk
-from sbp_firedrake.scheme import Scheme, require_equations
+from sbp_firedrake.schemes.boundary_data import Boundaries, BoundaryData
+from sbp_firedrake.schemes.residual import Residual
+from sbp_firedrake.schemes.residual_loops import Patch, ResidualLoops, by_chunk
+from sbp_firedrake.schemes.scheme import Scheme, require_equations
 from sbp_firedrake.symbolic import Vector, columns, evaluate, placeholders, trial
 
 

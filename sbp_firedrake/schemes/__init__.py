@@ -1,0 +1,1 @@
+"""Discretizations in space: what they share, flux differencing, and standard DG."""

@@ -1,0 +1,1 @@
+"""Solvers in time, on PETSc TS. They see a scheme only through its `System`."""
