@@ -11,6 +11,7 @@ from harness import CASES, Run, curved_box, flux_differencing, in_turns, parse, 
 from mpi4py import MPI
 
 from sbp_firedrake.geometry.face_points import FacePoints
+from sbp_firedrake.reference_cell import ReferenceCell
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--cells", type=int, default=16, help="along each edge")
@@ -51,7 +52,7 @@ def speed_up(equations: str) -> None:
 
 def model() -> None:
     """Navier–Stokes with no overlap: two exchanges a stage, and four reductions every three."""
-    points = FacePoints(curved_box(options.cells, 1), 1)
+    points = FacePoints(curved_box(options.cells, 1), ReferenceCell(3, 1))
     most = np.max(
         world.allgather([len(points.faces.shared.inner), len(set(points.far_rank))]), axis=0
     )

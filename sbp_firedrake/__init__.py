@@ -1,6 +1,7 @@
-"""Entropy-stable, high-order compressible flow on curved hexahedra, for Firedrake."""
+"""Entropy-stable, high-order compressible flow on curved meshes, for Firedrake."""
 
 from sbp_firedrake import cases, symbolic
+from sbp_firedrake.build_check import require_real_doubles
 from sbp_firedrake.equations.base import Equations
 from sbp_firedrake.equations.boundary_conditions import (
     FarField,
@@ -12,40 +13,50 @@ from sbp_firedrake.equations.boundary_conditions import (
 from sbp_firedrake.equations.convection_diffusion import ConvectionDiffusion
 from sbp_firedrake.equations.euler import Euler
 from sbp_firedrake.equations.navier_stokes import NavierStokes, Sutherland
+from sbp_firedrake.equations.sources import BodyForce, ConstantMassFlow, Gravity, Source, Sponge
 from sbp_firedrake.errors import CheckpointError, MeshError, NonPhysicalStateError
 from sbp_firedrake.geometry.metrics import compute_metrics
 from sbp_firedrake.meshes.boundaries import boundary_names
-from sbp_firedrake.meshes.cubes import CubeWithSphereMesh, PerturbedCubeMesh
+from sbp_firedrake.meshes.cubes import CubeWithSphereMesh, PerturbedCubeMesh, PerturbedSquareMesh
 from sbp_firedrake.meshes.read import read_mesh
-from sbp_firedrake.output.checkpoint import Checkpoint, load_checkpoint
+from sbp_firedrake.output.checkpoint import Checkpoint
 from sbp_firedrake.output.history import History
+from sbp_firedrake.output.restart import load_checkpoint
 from sbp_firedrake.output.series import VTKSeries
 from sbp_firedrake.output.slices import Slice
+from sbp_firedrake.schemes.clock import Time
 from sbp_firedrake.schemes.discretization import Discretization
 from sbp_firedrake.schemes.standard_dg import StandardDG
-from sbp_firedrake.schemes.states import Time
 from sbp_firedrake.solvers.schedule import Callback
 from sbp_firedrake.solvers.stepper import TimeStepper
 
+require_real_doubles()
+
 __all__ = [
+    "BodyForce",
     "Callback",
     "Checkpoint",
     "CheckpointError",
+    "ConstantMassFlow",
     "ConvectionDiffusion",
     "CubeWithSphereMesh",
     "Discretization",
     "Equations",
     "Euler",
     "FarField",
+    "Gravity",
     "History",
     "MeshError",
     "NavierStokes",
     "NoSlipWall",
     "NonPhysicalStateError",
     "PerturbedCubeMesh",
+    "PerturbedSquareMesh",
     "PressureOutlet",
     "Slice",
     "SlipWall",
+    "Source",
+    "Sponge",
     "StandardDG",
     "Sutherland",
     "Time",

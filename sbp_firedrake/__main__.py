@@ -1,6 +1,7 @@
 """The command line: ``python -m sbp_firedrake check MESH [--degree P]``."""
 
 import argparse
+import signal
 import sys
 
 from firedrake.petsc import PETSc
@@ -14,13 +15,15 @@ from sbp_firedrake.report import mesh_report
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m sbp_firedrake")
     check = parser.add_subparsers(dest="command", required=True).add_parser(
-        "check", help="describe a Gmsh mesh, and measure its metric terms"
+        "check", help="describe a mesh, and measure its metric terms"
     )
-    check.add_argument("mesh", help="a .msh file of hexahedra")
+    check.add_argument("mesh", help="a mesh file")
     check.add_argument("--degree", type=int, help="of the scheme; by default the mesh's order")
     arguments = parser.parse_args()
     # PETSc has read these arguments too, and would warn that it had no use for them.
     PETSc.Options().setValue("options_left", False)
+    # PETSc would take a closed pipe for a crash.
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)
     try:
         if arguments.degree is not None:
             require_degree(arguments.degree)

@@ -1,4 +1,7 @@
-"""Flows to test with. Each has `equations`, a state `solution`, and a `final_time`."""
+"""Flows to test with. Each has `equations`, a state `solution`, and a `final_time`.
+
+A solution takes its dimension from the points that it is given.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -25,10 +28,24 @@ class _Solution:
 
 
 def _unit(direction: Sequence[float]) -> np.ndarray:
-    vector = np.array(require_vector("direction", direction))
+    vector = np.zeros(3)
+    components = require_vector("direction", direction)
+    vector[: len(components)] = components
     if not vector.any():
         raise ValueError("direction must not be zero.")
     return vector / np.linalg.norm(vector)
+
+
+def _within(direction: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """`direction` in the dimension of the points `x`."""
+    if direction[x.shape[1] :].any():
+        raise ValueError(f"The case's direction leaves the {x.shape[1]}D space of the mesh.")
+    return direction[: x.shape[1]]
+
+
+def _require_plane(case: object, x: np.ndarray) -> None:
+    if x.shape[1] < 2:
+        raise ValueError(f"{type(case).__name__} needs a mesh of two or three dimensions.")
 
 
 def _gas_constant(gamma: float, mach: float) -> float:
@@ -39,7 +56,7 @@ def _gas_constant(gamma: float, mach: float) -> float:
 
 
 class IsentropicVortex:
-    """An inviscid vortex about the x₃ axis, in a stream of unit speed along that axis.
+    """An inviscid vortex about the x₃ axis, in 3D with a stream of unit speed along that axis.
 
     Parameters
     ----------
@@ -74,10 +91,14 @@ class IsentropicVortex:
         self.solution = _Solution(self._state, steady=not self._travel[:2].any())
 
     def _state(self, x: np.ndarray, t: float) -> np.ndarray:
-        x1, x2, _ = (x - self._travel * t).T
+        _require_plane(self, x)
+        travel = _within(self._travel, x)
+        x1, x2, *_ = (x - travel * t).T
         swirl = self._swirl * np.exp((1 - x1**2 - x2**2) / 2)
         temperature = 1 - swirl**2 / (2 * self.equations.heat_capacity)
-        velocity = np.column_stack([-x2 * swirl, x1 * swirl, np.ones_like(swirl)]) + self._travel
+        velocity = (
+            np.column_stack([-x2 * swirl, x1 * swirl, np.ones_like(swirl)][: len(travel)]) + travel
+        )
         return np.column_stack(
             [temperature ** (1 / (self.equations.gamma - 1)), velocity, temperature]
         )
@@ -93,7 +114,7 @@ class ViscousShock:
     speed
         How fast the whole flow travels along `direction`. By default it stands still.
     direction
-        The shock's normal, pointing downstream.
+        The shock's normal, pointing downstream. By default it is the diagonal.
     mach
         The upstream Mach number, relative to the shock.
     viscosity
@@ -108,7 +129,7 @@ class ViscousShock:
         self,
         *,
         speed: float = 0.0,
-        direction: Sequence[float] = (1.0, 1.0, 1.0),
+        direction: Sequence[float] | None = None,
         mach: float = 2.5,
         viscosity: float = 0.1,
         gamma: float = 1.4,
@@ -118,16 +139,18 @@ class ViscousShock:
         self.equations = NavierStokes(
             gamma, _gas_constant(gamma, mach), viscosity=viscosity, prandtl=0.75
         )
-        self._normal, self._speed = _unit(direction), require_number("speed", speed)
+        self._normal = None if direction is None else _unit(direction)
+        self._speed = require_number("speed", speed)
         self._downstream = (2 + (gamma - 1) * mach**2) / ((gamma + 1) * mach**2)
         self._thickness = 2 * gamma * viscosity / ((gamma + 1) * 0.75)
         self.solution = _Solution(self._state, steady=speed == 0)
 
     def _state(self, x: np.ndarray, t: float) -> np.ndarray:
         final, drop = self._downstream, 1 - self._downstream
+        normal = _within(_unit([1.0] * x.shape[1]) if self._normal is None else self._normal, x)
         # Solve log(1 - V) - V_f log(V - V_f) = x (1 - V_f)/α for y, where 1 - V = drop·expit(y).
         # In y it is concave and nearly linear, so Newton's method converges even in the far tails.
-        target = drop * ((x @ self._normal - self._speed * t) / self._thickness - np.log(drop))
+        target = drop * ((x @ normal - self._speed * t) / self._thickness - np.log(drop))
         y = np.zeros_like(target)
         for _ in range(50):
             residual = final * np.logaddexp(0, y) - np.logaddexp(0, -y) - target
@@ -137,13 +160,11 @@ class ViscousShock:
                 break
         speed = final + drop * expit(-y)
         temperature = 1 + drop * expit(y) * (1 + speed) / (2 * self.equations.heat_capacity)
-        return np.column_stack(
-            [1 / speed, np.outer(speed + self._speed, self._normal), temperature]
-        )
+        return np.column_stack([1 / speed, np.outer(speed + self._speed, normal), temperature])
 
 
 class TaylorGreen:
-    """The Taylor–Green vortex, of period 2π, which breaks down into turbulence.
+    """The Taylor–Green vortex, of period 2π, which in 3D breaks down into turbulence.
 
     No exact solution is known, so `solution` is the initial state at every time.
 
@@ -175,7 +196,9 @@ class TaylorGreen:
         self.solution = _Solution(self._state, steady=True)
 
     def _state(self, x: np.ndarray, t: float) -> np.ndarray:
+        _require_plane(self, x)
         sin, cos, double = np.sin(x.T), np.cos(x.T), np.cos(2 * x.T)
-        density = 1 + (double[0] + double[1]) * (double[2] + 2) / (16 * self.equations.gas_constant)
-        velocity = [sin[0] * cos[1] * cos[2], -cos[0] * sin[1] * cos[2], np.zeros(len(x))]
-        return np.column_stack([density, *velocity, np.ones(len(x))])
+        along, depth = (cos[2], double[2] + 2) if len(cos) == 3 else (1.0, 4.0)
+        density = 1 + (double[0] + double[1]) * depth / (16 * self.equations.gas_constant)
+        velocity = [sin[0] * cos[1] * along, -cos[0] * sin[1] * along, np.zeros(len(x))]
+        return np.column_stack([density, *velocity[: len(cos)], np.ones(len(x))])

@@ -77,9 +77,9 @@ def require_integer(name: str, value: object, *, at_least: int, at_most: int | N
     return number
 
 
-def require_vector(name: str, value: object, *, at_least: float | None = None) -> tuple[float, ...]:
-    """Check that `value` is three numbers."""
+def require_vector(name: str, value: object) -> tuple[float, ...]:
+    """Check that `value` is one, two or three numbers."""
     components = list(value) if isinstance(value, Iterable) else []
-    if len(components) != 3:
-        raise ValueError(f"{name} must be three numbers, not {value!r}.")
-    return tuple(require_number(name, component, at_least=at_least) for component in components)
+    if not 1 <= len(components) <= 3:
+        raise ValueError(f"{name} must be one number for each dimension, not {value!r}.")
+    return tuple(require_number(name, component) for component in components)

@@ -31,11 +31,6 @@ class LGLOperator:
     def size(self) -> int:
         return len(self.nodes)
 
-    @property
-    def cell_weights(self) -> np.ndarray:
-        """P = w ⊗ w ⊗ w, flattened."""
-        return np.einsum("i,j,k->ijk", *[self.weights] * 3).ravel()
-
     def stiffness_modes(self) -> tuple[np.ndarray, np.ndarray]:
         """Solve QᵀQ v = λ diag(w²) v, for ascending λ and V with Vᵀ diag(w²) V = I."""
         # A singular value decomposition of W D W⁻¹ avoids squaring the condition number.
@@ -69,14 +64,3 @@ def interpolation_matrix(nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
     identity = np.eye(len(nodes))
     factors = (points[:, None, None] - nodes) / (nodes[:, None] - nodes + identity)
     return np.where(identity == 1, 1.0, factors).prod(axis=2)
-
-
-def line_nodes(size: int) -> np.ndarray:
-    """The lexicographic numbers of a cell's nodes, indexed by axis, line and position on it."""
-    numbers = np.arange(size**3).reshape(size, size, size)
-    return np.stack([np.moveaxis(numbers, axis, -1).reshape(-1, size) for axis in range(3)])
-
-
-def face_nodes(size: int) -> np.ndarray:
-    """The same, indexed by face and point. Face 2l is at ξ_l = -1, and face 2l + 1 at ξ_l = 1."""
-    return line_nodes(size)[:, :, [0, -1]].transpose(0, 2, 1).reshape(6, -1)

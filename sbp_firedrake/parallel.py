@@ -1,42 +1,145 @@
 """Keeping the ranks in step when only some of them meet a problem."""
 
+import inspect
+import io
 import pickle
+import sys
+import time
+import traceback
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import TypeVar
+from contextlib import contextmanager, nullcontext, redirect_stderr
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
 
+import numpy as np
 from mpi4py import MPI
 
 Finding = TypeVar("Finding", bound=tuple)
 
+# How long a rank that has failed in a user's code waits for the others to hear of it.
+_SECONDS_TO_ABORT = 10
+_PACKAGE = str(Path(__file__).parent)
+
+
+class _Reports:
+    """Where ranks tell each other of failures: a communicator that carries nothing else."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self.comm, self.open_blocks = comm.Dup(), 0
+        self.heard: BaseException | None = None
+
+    def exchange(self, error: BaseException | None, impatient: bool = False) -> Any:
+        """The first rank's error, if any has one."""
+        count = np.array([error is not None], np.int32)
+        request = self.comm.Iallreduce(MPI.IN_PLACE, count)
+        deadline = time.monotonic() + _SECONDS_TO_ABORT
+        while error is not None and impatient and not request.Test():
+            if time.monotonic() > deadline:
+                self._abort(error)
+            time.sleep(0.001)
+        request.Wait()
+        if not count[0]:
+            return None
+        errors = self.comm.allgather(None if error is None else _sendable(error))
+        return next(each for each in errors if each is not None)
+
+    def _abort(self, error: BaseException) -> None:
+        traceback.print_exception(error)
+        print(
+            f"That error on rank {self.comm.rank} ends the run: the other ranks have not answered "
+            f"in {_SECONDS_TO_ABORT} s, and may be waiting for this one.",
+            file=sys.stderr,
+            flush=True,
+        )
+        MPI.COMM_WORLD.Abort(1)
+
+
+@cache
+def _reports_key() -> int:
+    return MPI.Comm.Create_keyval(delete_fn=lambda comm, key, reports: reports.comm.Free())
+
+
+def roll_call(comm: MPI.Comm) -> None:
+    """Inside `failing_together`, raise if a rank has failed and left the block."""
+    reports: Any = comm.Get_attr(_reports_key()) if comm.size > 1 else None
+    if reports is not None and reports.open_blocks:
+        if reports.heard is None:
+            reports.heard = reports.exchange(None)
+        if reports.heard is not None:
+            raise reports.heard
+
 
 @contextmanager
-def failing_together(comm: MPI.Comm) -> Iterator[None]:
+def failing_together(comm: MPI.Comm, *, users_code: bool = False) -> Iterator[None]:
     """Raise on every rank if the block raises on any.
 
-    The block may communicate only before anything that can fail on just some ranks.
+    After anything that can fail on just some ranks, the block may communicate only following a
+    `roll_call`. In `users_code` that cannot be relied on, and the run is aborted rather than hung.
     """
     if comm.size == 1:
         yield
         return
+    roll_call(comm)
+    reports: Any = comm.Get_attr(_reports_key())
+    if reports is None:
+        comm.Set_attr(_reports_key(), reports := _Reports(comm))
+    reports.open_blocks += 1
     try:
         yield
-    except Exception as error:
-        comm.allgather(_sendable(error))
+    except BaseException as error:
+        if reports.heard is None:
+            reports.exchange(error, impatient=users_code)
         raise
-    for failure in comm.allgather(None):
+    else:
+        failure = reports.exchange(None) if reports.heard is None else reports.heard
         if failure is not None:
             raise failure
+    finally:
+        reports.open_blocks -= 1
+        reports.heard = None
 
 
-def _sendable(error: Exception) -> Exception:
+def _sendable(error: BaseException) -> BaseException:
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:
         return RuntimeError(f"{type(error).__name__} on another rank: {error}")
 
 
+def on_any_rank(comm: MPI.Comm, flag: object) -> bool:
+    if comm.size == 1:
+        return bool(flag)
+    count = np.array([bool(flag)], np.int32)
+    comm.Allreduce(MPI.IN_PLACE, count)
+    return bool(count[0])
+
+
 def smallest(comm: MPI.Comm, finding: Finding | None) -> Finding | None:
     """The finding with the smallest first entry over all ranks; a rank may have none."""
     findings = [each for each in comm.allgather(finding) if each is not None]
     return min(findings, key=lambda each: each[0], default=None)
+
+
+def require_agreement(comm: MPI.Comm, subject: str, value: object) -> None:
+    if comm.size > 1 and any(each != value for each in comm.allgather(value)):
+        raise ValueError(
+            f"The ranks that share a mesh disagree about {subject}. Give them all the same "
+            "equations, constants and options. For a different problem on each rank, build each "
+            "rank's mesh with comm=COMM_SELF."
+        )
+
+
+def announce(comm: MPI.Comm, message: str) -> None:
+    if comm.rank == 0:
+        print(message, file=sys.stderr, flush=True)
+
+
+def warn(comm: MPI.Comm, message: str) -> None:
+    """Warn on all ranks, since a filter may make it an error, but show it once."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith((_PACKAGE, "<string>")):
+        frame, level = frame.f_back, level + 1
+    with redirect_stderr(io.StringIO()) if comm.rank else nullcontext():
+        warnings.warn(message, stacklevel=level)

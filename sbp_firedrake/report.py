@@ -8,31 +8,41 @@ import numpy as np
 from sbp_firedrake.equations.boundary_conditions import FarField
 from sbp_firedrake.equations.convection_diffusion import ConvectionDiffusion
 from sbp_firedrake.errors import format_point
-from sbp_firedrake.geometry.metrics import compute_metrics, unchecked_metrics, worst_cell
+from sbp_firedrake.geometry.metrics import (
+    compute_metrics,
+    inverse_cell_widths,
+    unchecked_metrics,
+    worst_cell,
+)
 from sbp_firedrake.kernels.metrics import KINDS
-from sbp_firedrake.meshes.layout import owned_cells
-from sbp_firedrake.schemes.boundary_data import Boundaries
+from sbp_firedrake.meshes.layout import owned_cells, reference_cell
+from sbp_firedrake.reference_cell import ReferenceCell
+from sbp_firedrake.schemes.boundaries import Boundaries
 from sbp_firedrake.schemes.discretization import Discretization
 
 
-def _free_stream_defect(mesh: fd.MeshGeometry, degree: int, kind: str) -> float:
+def _free_stream_defect(mesh: fd.MeshGeometry, cell: ReferenceCell, kind: str) -> float:
     """The largest rate of change of a uniform 1, in units of the time it takes to cross a cell."""
+    direction = np.array([2, 3, 6][: cell.dimension])
     scheme = Discretization(
         mesh,
-        ConvectionDiffusion(velocity=(2 / 7, 3 / 7, 6 / 7)),
-        degree=degree,
+        ConvectionDiffusion(velocity=direction / np.linalg.norm(direction)),
+        degree=cell.degree,
         metrics=kind,
         boundary_conditions={"on_boundary": FarField(1.0)},
     )
-    rate = scheme.rhs(scheme.interpolate(1.0)).dat.data_ro.reshape(-1, (degree + 1) ** 3)
-    return max(mesh.comm.allgather(np.abs(rate / scheme._fineness).max(initial=0)))
+    rate = scheme.rhs(scheme.interpolate(1.0)).dat.data_ro.reshape(-1, cell.node_count)
+    widths = inverse_cell_widths(compute_metrics(mesh, cell.degree, kind), cell)
+    defects = np.abs(rate).max(axis=1) / widths.sum(axis=2).max(axis=1)
+    return max(mesh.comm.allgather(defects.max(initial=0)))
 
 
 def mesh_report(mesh: fd.MeshGeometry, degree: int | None = None) -> Iterator[str]:
     """The lines of the report. A folded cell raises `MeshError` after it has been described."""
     comm, order = mesh.comm, mesh.coordinates.ufl_element().embedded_subdegree
-    degree = degree or order
-    yield f"cells       {comm.allreduce(owned_cells(mesh))} hexahedra"
+    reference = reference_cell(mesh, degree or order)
+    degree = reference.degree
+    yield f"cells       {comm.allreduce(owned_cells(mesh))} {reference.plural_name}"
     yield f"order       {order}"
     parts = Boundaries(mesh)
     masks = {parts.label(part): mask for part, mask in parts.marked.items()}
@@ -42,8 +52,8 @@ def mesh_report(mesh: fd.MeshGeometry, degree: int | None = None) -> Iterator[st
     lines = [f"{label}: {count} faces" for label, count in counts.items() if count]
     yield "boundaries  " + ("\n            ".join(lines) or "none")
 
-    analytic = unchecked_metrics(mesh, degree, "analytic")
-    quality, cell, place, _ = worst_cell(analytic, degree)
+    analytic = unchecked_metrics(mesh, reference, "analytic")
+    quality, cell, place, _ = worst_cell(analytic, reference)
     yield f"degree      {degree}"
     yield f"worst cell  {cell} near {format_point(place)}: min J / max J = {quality:.3g}"
     exact = analytic.volume.dat.data_ro
@@ -53,4 +63,4 @@ def mesh_report(mesh: fd.MeshGeometry, degree: int | None = None) -> Iterator[st
         distances[kind] = np.sqrt(comm.allreduce(np.sum(gap**2)) / comm.allreduce(np.sum(exact**2)))
     yield f"\n{'metrics':16}{'free-stream defect':>20}{'distance from analytic':>25}"
     for kind, distance in distances.items():
-        yield f"{kind:16}{_free_stream_defect(mesh, degree, kind):20.2e}{distance:25.2e}"
+        yield f"{kind:16}{_free_stream_defect(mesh, reference, kind):20.2e}{distance:25.2e}"

@@ -1,7 +1,8 @@
 """The arithmetic that physics is written in.
 
 One formula serves the kernels (pymbolic expressions), the standard DG forms (UFL expressions)
-and the diagnostics (NumPy arrays), because these functions accept all three.
+and the diagnostics (NumPy arrays), because these functions accept all three. Firedrake's
+Constants mix with each.
 """
 
 from __future__ import annotations
@@ -14,10 +15,13 @@ import numpy as np
 import pymbolic.primitives as pymbolic
 import ufl
 
+from sbp_firedrake.constants import is_ufl, value_of
+
 __all__ = [
     "Scalar",
     "Vector",
     "absolute",
+    "cos",
     "cross",
     "dot",
     "exp",
@@ -29,10 +33,28 @@ __all__ = [
     "maximum",
     "mean",
     "minimum",
+    "sin",
     "sqrt",
+    "tanh",
 ]
 
 Scalar = Any
+
+pymbolic.register_constant_class(ufl.core.expr.Expr)
+
+
+class _Values(np.ndarray):
+    """An array whose arithmetic takes a Constant for its value."""
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        if "out" in options:
+            options["out"] = tuple(map(_plain, options["out"]))
+        result = getattr(ufunc, method)(*map(_plain, inputs), **options)
+        return result.view(_Values) if isinstance(result, np.ndarray) else result
+
+
+def _plain(x: Any) -> Any:
+    return x.view(np.ndarray) if isinstance(x, _Values) else value_of(x)
 
 
 class Vector:
@@ -102,10 +124,14 @@ def _times(a: Scalar, b: Scalar) -> Scalar:
     return 0.0 if vanishes else a * b
 
 
+def _in_ufl(arguments: tuple[Scalar, ...]) -> bool:
+    return any(map(is_ufl, arguments)) and not any(isinstance(x, np.ndarray) for x in arguments)
+
+
 def _call(c_name: str, in_ufl: Any, in_numpy: Any, *arguments: Scalar) -> Scalar:
     if any(isinstance(x, pymbolic.ExpressionNode) for x in arguments):
         return pymbolic.Variable(c_name)(*arguments)
-    if any(isinstance(x, ufl.core.expr.Expr) for x in arguments):
+    if _in_ufl(arguments):
         return in_ufl(*arguments)
     result = in_numpy(*arguments)
     return result if np.ndim(result) else float(result)
@@ -123,6 +149,18 @@ def exp(x: Scalar) -> Scalar:
     return _call("exp", ufl.exp, np.exp, x)
 
 
+def sin(x: Scalar) -> Scalar:
+    return _call("sin", ufl.sin, np.sin, x)
+
+
+def cos(x: Scalar) -> Scalar:
+    return _call("cos", ufl.cos, np.cos, x)
+
+
+def tanh(x: Scalar) -> Scalar:
+    return _call("tanh", ufl.tanh, np.tanh, x)
+
+
 def absolute(x: Scalar) -> Scalar:
     return _call("abs", abs, np.abs, x)
 
@@ -132,10 +170,11 @@ def if_less(a: Scalar, b: Scalar, then: Scalar, otherwise: Scalar) -> Scalar:
     arguments = (a, b, then, otherwise)
     if any(isinstance(x, pymbolic.ExpressionNode) for x in arguments):
         return pymbolic.If(pymbolic.Comparison(a, "<", b), then, otherwise)
-    if any(isinstance(x, ufl.core.expr.Expr) for x in arguments):
+    if _in_ufl(arguments):
         return ufl.conditional(ufl.lt(a, b), then, otherwise)
+    a, b, then, otherwise = map(_plain, arguments)
     result = np.asarray(np.where(a < b, then, otherwise))
-    return result if result.ndim else float(result)
+    return result.view(_Values) if result.ndim else float(result)
 
 
 def maximum(a: Scalar, b: Scalar) -> Scalar:
@@ -177,6 +216,10 @@ def placeholders(name: str, count: int) -> Vector:
     return Vector(pymbolic.Variable(f"{name}{number}") for number in range(count))
 
 
+def unit_vectors(dimension: int) -> list[Vector]:
+    return [Vector(axis) for axis in np.eye(dimension).tolist()]
+
+
 def trial(name: str, formula: Callable[..., Any], *arguments: Any) -> Any:
     """Call a user's formula on placeholders, to say now if no kernel can be made of it."""
     try:
@@ -184,15 +227,16 @@ def trial(name: str, formula: Callable[..., Any], *arguments: Any) -> Any:
     except Exception as error:
         raise TypeError(
             f"{name} cannot be compiled ({type(error).__name__}: {error}). Write it with "
-            "arithmetic and the functions of sbp_firedrake.symbolic, not those of math or NumPy."
+            "arithmetic and the functions of sbp_firedrake.symbolic, not those of math, NumPy or "
+            "Firedrake."
         ) from error
 
 
 def evaluate(vector: Iterable[Scalar], shape: tuple[int, ...]) -> np.ndarray:
     """Stack NumPy components of `shape`, some of which may be plain numbers, along a last axis."""
-    return np.stack([np.broadcast_to(component, shape) for component in vector], axis=-1)
+    return np.stack([np.broadcast_to(_plain(each), shape) for each in vector], axis=-1)
 
 
 def columns(array: np.ndarray) -> Vector:
     """The last axis of `array` as a Vector."""
-    return Vector(np.moveaxis(array, -1, 0))
+    return Vector(np.moveaxis(array, -1, 0).view(_Values))

@@ -26,8 +26,11 @@ def far_field(state):
 def moved(mesh, move, degree=3):
     """`mesh` with its points moved by a function of an (N, 3) array."""
     family = "Q" if mesh.coordinates.function_space().finat_element.is_dg() is False else "DQ"
+    if mesh.topological_dimension == 1:
+        family = {"Q": "CG", "DQ": "DG"}[family]
     x = fd.Function(fd.VectorFunctionSpace(mesh, family, degree)).interpolate(mesh.coordinates)
-    x.dat.data[:] = move(x.dat.data_ro)
+    points = x.dat.data.reshape(-1, mesh.geometric_dimension)
+    points[:] = move(points)
     return fd.Mesh(x)
 
 
@@ -87,14 +90,54 @@ def smooth_state(x, t):
     return np.array(STREAM) + 0.1 * np.column_stack([wave.prod(axis=1), wave, wave.sum(axis=1)])
 
 
+def turned_quadrilaterals(comm=fd.COMM_WORLD):
+    """The unit square's triangles, each cut into three cells that are turned or mirrored."""
+    numbers, cells, random = {}, [], np.random.default_rng(2)
+    for i, j, upper in itertools.product(range(2), range(2), range(2)):
+        corners = 6 * np.array([(i, j), (i + 1 - upper, j + upper), (i + 1, j + 1)])
+        for a, b, c in (np.roll(corners, k, axis=0) for k in range(3)):
+            points = [a, (a + b) // 2, (a + b + c) // 3, (a + c) // 2]
+            cell = [numbers.setdefault(tuple(point), len(numbers)) for point in points]
+            cells.append(np.roll(cell, random.integers(4))[:: random.choice([1, -1])])
+    return fd.Mesh(plex_from_cell_list(2, cells, np.array(list(numbers)) / 12, comm), comm=comm)
+
+
+@cache
+def warped_quadrilaterals():
+    return moved(turned_quadrilaterals(), lambda x: x + 0.04 * np.sin(2 * np.pi * x[:, ::-1]))
+
+
+def gas_state(dimension):
+    """Smooth, and of period 2."""
+
+    def state(x, t):
+        wave = 0.1 * np.sin(np.pi * x + 0.3)
+        velocity = wave[:, ::-1] + STREAM[1 : 1 + dimension]
+        return np.column_stack([1.2 + wave.prod(axis=1), velocity, 0.9 + wave.sum(axis=1)])
+
+    return state
+
+
+def rough_gas(seed):
+    """As `random_state`, in the dimension of the points."""
+
+    def state(x, t):
+        values = np.random.default_rng(seed).uniform(-0.5, 0.5, (len(x), x.shape[1] + 2))
+        values[:, [0, -1]] += 1
+        return values
+
+    return state
+
+
 def largest(function):
     return max(function.comm.allgather(np.abs(function.dat.data_ro).max(initial=0)))
 
 
 def fingerprint(scheme, function):
     """Moments of a Function, which do not depend on how the mesh is numbered or shared out."""
-    x, values = scheme.nodes.dat.data_ro, function.dat.data_ro
-    probes = np.cos(x @ np.random.default_rng(0).uniform(-9, 9, (3, 12)) + 1)
+    dimension = scheme.mesh.geometric_dimension
+    x, values = scheme.nodes.dat.data_ro.reshape(-1, dimension), function.dat.data_ro
+    probes = np.cos(x @ np.random.default_rng(0).uniform(-9, 9, (dimension, 12)) + 1)
     return scheme.comm.allreduce((probes.T * scheme.weights.dat.data_ro) @ values)
 
 

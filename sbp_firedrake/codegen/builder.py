@@ -14,7 +14,7 @@ import numpy as np
 import pymbolic.primitives as pymbolic
 from loopy.target.c import CASTBuilder
 
-from sbp_firedrake.codegen.expressions import ExpressionGraph
+from sbp_firedrake.codegen.expressions import ExpressionGraph, structure
 from sbp_firedrake.codegen.lanes import LANES
 from sbp_firedrake.symbolic import Scalar, Vector
 
@@ -80,13 +80,16 @@ class Kernel:
         self.arguments: list[Array] = []
         self._tables: dict[str, np.ndarray] = {}
         self._scalars: list[str] = []
+        # UFL expressions of Constants, whose values are passed in when the kernel runs.
+        self.constants: dict[Any, int] = {}
         self.extents: dict[str, int] = {}
         self._open_loops: list[str] = []
         # Each is its loops, a target and a value; with no target it is a prefetch.
         self.statements: list[tuple[tuple[str, ...], Any, Any]] = []
 
     def _argument(self, array: Array) -> Array:
-        self.arguments.append(array)
+        if array not in self.arguments:
+            self.arguments.append(array)
         return array
 
     def local(self, name: str, *shape: int, dtype: type = np.float64) -> Array:
@@ -120,8 +123,14 @@ class Kernel:
 
     def store(self, targets: Iterable[Scalar], values: Iterable[Scalar]) -> None:
         """Assign each value to its target. A value may read no target but its own."""
-        shared = ExpressionGraph(list(values)).share(self._name)
+        shared = ExpressionGraph(list(values)).share(self._name, self._constant)
         for target, value in zip(targets, shared, strict=True):
+            self.statements.append((tuple(self._open_loops), target, value))
+
+    def store_together(self, targets: Iterable[Scalar], values: Iterable[Scalar]) -> None:
+        """As `store`, for values that read one another's targets."""
+        shared = ExpressionGraph(list(values)).share(self._name, self._constant)
+        for target, value in zip(targets, [self._name(each) for each in shared], strict=True):
             self.statements.append((tuple(self._open_loops), target, value))
 
     def prefetch(self, entry: Scalar) -> None:
@@ -142,11 +151,14 @@ class Kernel:
         self.statements.append((tuple(self._open_loops), variable, value))
         return variable
 
+    def _constant(self, expression: Any) -> Scalar:
+        return self.shared("constants")[self.constants.setdefault(expression, len(self.constants))]
+
     @cached_property
     def fingerprint(self) -> str:
         """Identifies the generated code, at far less cost than generating it."""
         tables = [table.tolist() for table in self._tables.values()]
-        statements = [(loops, str(target), str(value)) for loops, target, value in self.statements]
+        statements = structure(tuple(self.statements))
         described = (self.name, self.arguments, tables, self.extents, statements)
         return hashlib.sha256(repr(described).encode()).hexdigest()
 

@@ -1,5 +1,6 @@
 """Turning the expressions that physics returns into assignments, with nothing computed twice."""
 
+import dataclasses
 import numbers
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -7,6 +8,7 @@ from typing import Any
 
 import pymbolic.primitives as pymbolic
 
+from sbp_firedrake.constants import is_ufl, require_uniform_scalar
 from sbp_firedrake.symbolic import Scalar
 
 _LEAVES = (pymbolic.Variable, pymbolic.Subscript)
@@ -35,6 +37,16 @@ def _operands(expression: Any) -> tuple[Sequence[Any], Callable[..., Any]]:
     )
 
 
+def structure(expression: Any) -> str:
+    """A text that differs for any two expressions. Pymbolic's own leave out brackets or depth."""
+    if isinstance(expression, tuple):
+        return f"({','.join(map(structure, expression))})"
+    if isinstance(expression, pymbolic.ExpressionNode):
+        parts = (getattr(expression, field.name) for field in dataclasses.fields(expression))
+        return type(expression).__name__ + structure(tuple(parts))
+    return repr(expression)
+
+
 class ExpressionGraph:
     """The distinct subexpressions of some results, numbered with operands first."""
 
@@ -52,6 +64,9 @@ class ExpressionGraph:
                 key: Any = float(expression)
             elif isinstance(expression, _LEAVES):
                 key = expression
+            elif is_ufl(expression):
+                require_uniform_scalar("UFL in a flux, a Source or an equation", expression)
+                key = expression
             else:
                 operands = tuple(map(self._number, _operands(expression)[0]))
                 commutes = isinstance(expression, pymbolic.Sum | pymbolic.Product)
@@ -67,8 +82,10 @@ class ExpressionGraph:
     def leaves(self) -> set[Any]:
         return {expression for expression, _ in self.nodes if isinstance(expression, _LEAVES)}
 
-    def share(self, name: Callable[[Scalar], Scalar]) -> list[Scalar]:
-        """The results, with each subexpression that is used twice replaced by `name` of it."""
+    def share(
+        self, name: Callable[[Scalar], Scalar], constant: Callable[[Any], Scalar]
+    ) -> list[Scalar]:
+        """The results, with `name` of whatever is used twice and `constant` of whatever is UFL."""
         uses = Counter([*self.results, *(each for _, operands in self.nodes for each in operands)])
         values: list[Scalar] = []
         for number, (expression, operands) in enumerate(self.nodes):
@@ -76,5 +93,7 @@ class ExpressionGraph:
                 expression = _operands(expression)[1](*(values[each] for each in operands))
                 if uses[number] > 1:
                     expression = name(expression)
+            elif is_ufl(expression):
+                expression = constant(expression)
             values.append(expression)
         return [values[number] for number in self.results]

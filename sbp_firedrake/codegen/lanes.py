@@ -27,10 +27,20 @@ def padded(count: int, multiple: int = LANES) -> int:
     return -(-count // multiple) * multiple
 
 
+def require_small_index(largest: int) -> None:
+    if largest >= 2**31:
+        raise OverflowError(
+            f"A rank's arrays would have {largest:.3g} entries, and the kernels' indices have "
+            "32 bits. Use more ranks."
+        )
+
+
 def interleave(array: np.ndarray, multiple: int = LANES) -> np.ndarray:
     """Store `array` by lanes, padded to a `multiple` of items. Integers become 32-bit."""
     count, rest = len(array), array.shape[1:]
     dtype = np.int32 if array.dtype.kind in "iu" else np.float64
+    if dtype is np.int32:
+        require_small_index(int(array.max(initial=0)))
     result = aligned_zeros((padded(count, multiple) // LANES, *rest, LANES), dtype)
     by_item = np.moveaxis(result, -1, 1)
     full = count // LANES

@@ -4,10 +4,10 @@ import ctypes
 import platform
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import lru_cache
+from functools import cache, lru_cache
+from hashlib import sha256
 from pathlib import Path
 from typing import Any
-from zlib import crc32
 
 import loopy as lp
 import numpy as np
@@ -24,13 +24,16 @@ from pyop2.global_kernel import PassthroughKernelArg, compile_global_kernel
 from sbp_firedrake.codegen import builder
 from sbp_firedrake.codegen.builder import Kernel
 from sbp_firedrake.codegen.lanes import aligned_zeros
+from sbp_firedrake.constants import ConstantWatch, constants_in, value_of
+from sbp_firedrake.parallel import require_agreement
 
 # Cached code is good only for the source that generated it.
 _GENERATOR = (
     lp.VERSION,
-    *(crc32(Path(name).read_bytes()) for name in (__file__, builder.__file__)),
+    *(sha256(Path(name).read_bytes()).hexdigest() for name in (__file__, builder.__file__)),
 )
-_FLAGS = "-O3 -fopenmp-simd"
+# The level of optimisation is PyOP2's, which knows of debugging and of faulty compilers.
+_FLAGS = "-fopenmp-simd"
 # Compilers hold back from the widest x86 vectors unless asked.
 _X86_FLAGS = "-mprefer-vector-width=512"
 
@@ -43,6 +46,18 @@ def _vectorising() -> Iterator[None]:
         yield
     finally:
         configuration["cflags"] = users
+
+
+@cache
+def petsc_build() -> str:
+    """A line of C that tells this PETSc from any other, for PyOP2 to hash with the code."""
+    digest = sha256(repr(PETSc.Sys.getVersionInfo()).encode())
+    for folder in petsctools.get_petsc_dirs(subdir="include"):
+        digest.update(str(folder).encode())
+        for name in ("petscconf.h", "petscconfiginfo.h", "petsc/private/tsimpl.h"):
+            if (header := Path(folder, name)).exists():
+                digest.update(header.read_bytes())
+    return f"/* PETSc {digest.hexdigest()} */\n"
 
 
 def _key(kernel: Kernel, comm: MPI.Comm) -> tuple:
@@ -66,7 +81,7 @@ def _generate_code(kernel: Kernel, comm: MPI.Comm) -> tuple[str, set[str]]:
 def _wrap(code: str, name: str, arguments: tuple) -> op2.GlobalKernel:
     is_local = [array.role == "local" for array in arguments]
     local_kernel = op2.CStringLocalKernel(
-        code,
+        petsc_build() + code,
         name,
         accesses=(op2.RW,) * len(arguments),
         dtypes=tuple(
@@ -92,6 +107,8 @@ class Loop:
 
     def __init__(self, kernel: Kernel, comm: MPI.Comm, **arrays: np.ndarray) -> None:
         """Bind `arrays` to the kernel's arguments of the same names. Calls give the others."""
+        # One rank generates the code for all, and would file it under each rank's key.
+        require_agreement(comm, f"the kernel {kernel.name}", kernel.fingerprint)
         code, used = _generate_code(kernel, comm)
         arguments = tuple(each for each in kernel.arguments if each.name in used)
         # Loopy's own cache warns of collisions between the wrappers, and PyOP2's makes it needless.
@@ -101,6 +118,9 @@ class Loop:
         self.arrays = arrays | {
             each.name: aligned_zeros(each.size) for each in arguments if each.role == "work"
         }
+        self.constants = constants_in(kernel.constants)
+        self._watch = ConstantWatch(self.constants)
+        self.arrays["constants"] = np.zeros(len(kernel.constants))
         self._addresses = dict.fromkeys((each.name for each in arguments), 0)
         counts = set()
         for argument in arguments:
@@ -113,6 +133,8 @@ class Loop:
         self.size = int(counts.pop())
 
     def __call__(self, **addresses: int) -> None:
+        if self._watch.has_changed():
+            self.arrays["constants"][:] = [value_of(each) for each in self.kernel.constants]
         if not self.size:
             return
         for name, address in addresses.items():
@@ -128,10 +150,20 @@ def compile_with_petsc(code: str, comm: MPI.Comm) -> ctypes.CDLL:
     flags = petsctools.get_petsc_dirs
     linking = (*flags(prefix="-L", subdir="lib"), *flags(prefix="-Wl,-rpath,", subdir="lib"))
     headers = (*flags(prefix="-I", subdir="include"),)
-    return load(code, "c", cppargs=headers, ldargs=(*linking, "-lpetsc"), comm=comm)
+    return load(petsc_build() + code, "c", cppargs=headers, ldargs=(*linking, "-lpetsc"), comm=comm)
+
+
+def whole_data(function: Any) -> Any:
+    """What holds the values of a Function, or of the Function of which it is a component."""
+    return getattr(function.dat, "_parent", function.dat)
 
 
 def cell_subset(mesh: Any, cells: np.ndarray) -> op2.Subset:
     """Some of a mesh's cells (whole columns, if it is extruded), as Firedrake's loops take them."""
     layers = mesh.layers - 1 if mesh.extruded else 1
     return op2.Subset(mesh.cell_set, np.unique(cells // layers))
+
+
+def has_stride(function: Any) -> bool:
+    """Whether its values lie apart in memory, where no kernel expects them."""
+    return not all(part.data_ro.flags.c_contiguous for part in whole_data(function))

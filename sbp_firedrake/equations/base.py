@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 from sbp_firedrake.symbolic import Scalar, Vector, maximum, mean
 
@@ -13,6 +13,18 @@ Node = Any
 
 # (equations, a, b, normal) -> one entry for each conserved variable.
 TwoPointFunction = Callable[[Any, Node, Node, Vector], Vector]
+
+
+class Datum(NamedTuple):
+    """What a condition or a source is given: numbers, a UFL expression or a function f(x, t).
+
+    Its kind is "any", "positive", "not negative", "inward", "state" (given in primitive variables
+    and passed on in conserved ones), or "ambient" (a temperature that the scheme chooses).
+    """
+
+    value: Any
+    size: int = 1
+    kind: str = "any"
 
 
 def central(equations: Equations, a: Node, b: Node, normal: Vector) -> Vector:
@@ -73,6 +85,17 @@ class Equations(ABC):
     @abstractmethod
     def entropy_variables(self, node: Node) -> Vector:
         """w, the derivative of the entropy by the conserved variables."""
+
+    def in_dimension(self, dimension: int) -> Equations:
+        """The equations as a scheme uses them on a mesh of this dimension."""
+        return self
+
+    def check_constants(self) -> None:  # noqa: B027
+        """Raise if a Constant has been given a value that makes no sense."""
+
+    def state_constants(self) -> dict[str, float]:
+        """The constants that give the conserved variables their meaning, for a checkpoint."""
+        return {}
 
     def conserved(self, primitives: Vector) -> Vector:
         return primitives

@@ -4,18 +4,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from sbp_firedrake.equations.base import Equations, Node
-from sbp_firedrake.equations.euler import Euler, GasNode
+from sbp_firedrake.equations.base import Datum, Equations, Node
+from sbp_firedrake.equations.euler import Euler
 from sbp_firedrake.equations.faces import Coupling
+from sbp_firedrake.equations.gas import GasNode, split
 from sbp_firedrake.symbolic import Scalar, Vector, dot, if_less, maximum, mean, minimum, sqrt
-
-
-class Datum(NamedTuple):
-    """Something a condition is given: numbers, a UFL expression or a function f(x, t)."""
-
-    value: Any
-    size: int = 1
-    kind: str = "any"  # or "positive", "inward", or "state" (passed on as conserved variables)
 
 
 class BoundaryPoint(NamedTuple):
@@ -45,6 +38,10 @@ class BoundaryCondition(ABC):
                 f"{type(self).__name__} is a condition for a gas, "
                 f"not for {type(equations).__name__}. Use FarField."
             )
+
+    def inflow_temperature(self, gas: Euler, data: Mapping[str, Vector]) -> Scalar | None:
+        """The temperature that the condition gives to the gas that it lets in, if it gives one."""
+        return None
 
     @abstractmethod
     def outer(self, point: BoundaryPoint) -> Node: ...
@@ -79,6 +76,9 @@ class FarField(BoundaryCondition):
     def data(self, equations: Equations) -> dict[str, Datum]:
         return {"state": Datum(self.state, len(equations.primitive_names), "state")}
 
+    def inflow_temperature(self, gas: Euler, data: Mapping[str, Vector]) -> Scalar:
+        return split(gas.primitives(data["state"]))[2]
+
     def outer(self, point: BoundaryPoint) -> Node:
         return point.equations.node(point.data["state"])
 
@@ -97,13 +97,13 @@ class SlipWall(BoundaryCondition):
     applies_to = Euler
 
     def outer(self, point: BoundaryPoint) -> Node:
-        state, normal = point.inner.state, point.normal
-        mirrored = state[1:4] - normal * (2 * dot(state[1:4], normal))
-        return point.equations.node(Vector([state[0], *mirrored, state[4]]))
+        density, momentum, energy = split(point.inner.state)
+        mirrored = momentum - point.normal * (2 * dot(momentum, point.normal))
+        return point.equations.node(Vector([density, *mirrored, energy]))
 
     def inviscid_flux(self, point: BoundaryPoint) -> Vector:
         # Against the mirror image all but the pressure cancels; this removes the round-off too.
-        pressure = dot(super().inviscid_flux(point)[1:4], point.normal)
+        pressure = dot(super().inviscid_flux(point)[1:-1], point.normal)
         return Vector([0.0, *(point.normal * pressure), 0.0])
 
     def wall_node(self, point: BoundaryPoint) -> GasNode:
@@ -120,7 +120,10 @@ class SlipWall(BoundaryCondition):
         return point.equations.jump_penalty(self.wall_node(point), jump, point.normal) * scale
 
     def viscous_flux(self, point: BoundaryPoint, inner_flux: Vector) -> Vector:
-        return Vector([0.0, *(point.normal * dot(inner_flux[1:4], point.normal)), 0.0])
+        return Vector([0.0, *(point.normal * dot(inner_flux[1:-1], point.normal)), 0.0])
+
+
+_AT_REST = (0.0, 0.0, 0.0)
 
 
 class NoSlipWall(SlipWall):
@@ -139,7 +142,7 @@ class NoSlipWall(SlipWall):
     """
 
     def __init__(
-        self, *, velocity: Any = (0.0, 0.0, 0.0), temperature: Any = None, heat_flux: Any = None
+        self, *, velocity: Any = _AT_REST, temperature: Any = None, heat_flux: Any = None
     ) -> None:
         if temperature is not None and heat_flux is not None:
             raise ValueError("NoSlipWall takes a temperature or a heat_flux, not both.")
@@ -152,8 +155,9 @@ class NoSlipWall(SlipWall):
         if not equations.viscous:
             raise ValueError("NoSlipWall needs NavierStokes. For inviscid flow use SlipWall.")
 
-    def data(self, equations: Equations) -> dict[str, Datum]:
-        velocity = Datum(self.velocity, 3)
+    def data(self, equations: Any) -> dict[str, Datum]:
+        size = equations.dimension
+        velocity = Datum(_AT_REST[:size] if self.velocity is _AT_REST else self.velocity, size)
         if self.temperature is None:
             return {"velocity": velocity, "heat_flux": Datum(self.heat_flux)}
         return {"velocity": velocity, "temperature": Datum(self.temperature, kind="positive")}
@@ -165,8 +169,8 @@ class NoSlipWall(SlipWall):
         return _gas_node(point.equations, inner.density, velocity, temperature)
 
     def viscous_flux(self, point: BoundaryPoint, inner_flux: Vector) -> Vector:
-        traction = inner_flux[1:4]
-        inner_heat = inner_flux[4] - dot(traction, point.inner.velocity)
+        _, traction, energy = split(inner_flux)
+        inner_heat = energy - dot(traction, point.inner.velocity)
         (heat,) = point.data.get("heat_flux", [inner_heat])
         return Vector([0.0, *traction, dot(traction, self.wall_node(point).velocity) + heat])
 
@@ -198,14 +202,17 @@ class TotalInlet(BoundaryCondition):
         self.total_temperature = total_temperature
         self.direction = direction
 
-    def data(self, equations: Equations) -> dict[str, Datum]:
+    def data(self, equations: Any) -> dict[str, Datum]:
         data = {
             "total_pressure": Datum(self.total_pressure, kind="positive"),
             "total_temperature": Datum(self.total_temperature, kind="positive"),
         }
         if self.direction is not None:
-            data["direction"] = Datum(self.direction, 3, "inward")
+            data["direction"] = Datum(self.direction, equations.dimension, "inward")
         return data
+
+    def inflow_temperature(self, gas: Euler, data: Mapping[str, Vector]) -> Scalar:
+        return data["total_temperature"][0]
 
     def outer(self, point: BoundaryPoint) -> Node:
         gas = point.equations
@@ -230,32 +237,53 @@ class TotalInlet(BoundaryCondition):
         return _gas_node(gas, density, direction * speed, total_temperature * cooling)
 
 
+# Backflow takes its own state in full from this Mach number on. A sudden change at zero would
+# have the steps chatter wherever the gas is nearly at rest, as it is beside a wall.
+_FULL_BACKFLOW_MACH = 0.01
+
+
 class PressureOutlet(BoundaryCondition):
     """Outflow at a static pressure, which is ignored where the outflow is supersonic.
+
+    What flows back in comes from gas at rest at that pressure, and along the normal. Each parameter
+    is given as a state is: a number, a UFL expression or a function ``f(x, t)``.
 
     Parameters
     ----------
     pressure
-        A number, a UFL expression or a function ``f(x, t)``.
+        The pressure outside.
+    backflow_temperature
+        The temperature of what flows back in. By default it is the mean of those that `FarField`
+        and `TotalInlet` conditions give, or with none of them that of the mean state in the mesh.
     """
 
     applies_to = Euler
 
-    def __init__(self, pressure: Any) -> None:
-        self.pressure = pressure
+    def __init__(self, pressure: Any, *, backflow_temperature: Any = None) -> None:
+        self.pressure, self.backflow_temperature = pressure, backflow_temperature
 
     def data(self, equations: Equations) -> dict[str, Datum]:
-        return {"pressure": Datum(self.pressure, kind="positive")}
+        kind = "ambient" if self.backflow_temperature is None else "positive"
+        return {
+            "pressure": Datum(self.pressure, kind="positive"),
+            "backflow_temperature": Datum(self.backflow_temperature, kind=kind),
+        }
 
     def outer(self, point: BoundaryPoint) -> Node:
-        gas, inner = point.equations, point.inner
-        sound = gas.sound_speed(inner)
-        subsonic_ratio = point.data["pressure"][0] / inner.pressure
-        ratio = if_less(dot(inner.velocity, point.normal), sound, subsonic_ratio, 1.0)
-        # The entropy, the tangential velocity and the outgoing invariant come from inside.
-        compression = ratio ** (1 / gas.gamma)
-        heating = ratio / compression
-        velocity = inner.velocity + point.normal * (
-            2 / (gas.gamma - 1) * sound * (1 - sqrt(heating))
-        )
-        return _gas_node(gas, inner.density * compression, velocity, inner.temperature * heating)
+        gas, inner, normal = point.equations, point.inner, point.normal
+        (pressure,), (ambient,) = point.data["pressure"], point.data["backflow_temperature"]
+        sound, outflow = gas.sound_speed(inner), dot(inner.velocity, normal)
+        inflow = maximum(-outflow, 0.0)
+        # Less the dynamic head, in a form that stays positive.
+        pressure = pressure / (1 + 0.5 * inner.density * inflow * inflow / pressure)
+        ratio = if_less(outflow, sound, pressure / inner.pressure, 1.0)
+        # The outgoing invariant comes from inside, and in outflow the entropy and the shear too.
+        heating = ratio / ratio ** (1 / gas.gamma)
+        velocity = inner.velocity + normal * (2 / (gas.gamma - 1) * sound * (1 - sqrt(heating)))
+        temperature = inner.temperature * heating
+
+        backflow = minimum(inflow / (_FULL_BACKFLOW_MACH * sound), 1.0)
+        velocity = velocity - _tangential(inner.velocity, normal) * backflow
+        temperature = temperature + (ambient - temperature) * backflow
+        density = inner.pressure * ratio / (gas.gas_constant * temperature)
+        return _gas_node(gas, density, velocity, temperature)

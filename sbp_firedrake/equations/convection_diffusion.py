@@ -1,11 +1,19 @@
 """Linear convection and diffusion of one unknown."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import ClassVar, NamedTuple
+from collections.abc import Iterable, Mapping
+from functools import reduce
+from typing import Any, ClassVar, NamedTuple
 
+from sbp_firedrake.constants import is_ufl, require_constant
 from sbp_firedrake.equations.base import Equations, TwoPointFunction, lax_friedrichs
-from sbp_firedrake.errors import require_vector
-from sbp_firedrake.symbolic import Scalar, Vector, absolute, dot
+from sbp_firedrake.symbolic import Scalar, Vector, absolute, dot, is_zero, maximum
+
+
+def _components(value: Any) -> list[Any] | None:
+    """None for a scalar."""
+    if is_ufl(value):
+        return [value[m] for m in range(value.ufl_shape[0])] if value.ufl_shape else None
+    return list(value) if isinstance(value, Iterable) else None
 
 
 class ScalarNode(NamedTuple):
@@ -18,9 +26,9 @@ class ConvectionDiffusion(Equations):
     Parameters
     ----------
     velocity
-        a, three numbers.
+        a, with a number or a Constant for each dimension.
     diffusivity
-        b, one number or one for each axis.
+        b: one number or Constant, or one for each axis.
     """
 
     primitive_names = conserved_names = ("u",)
@@ -30,13 +38,35 @@ class ConvectionDiffusion(Equations):
         **Equations.dissipations,
     }
 
-    def __init__(
-        self, velocity: Sequence[float], diffusivity: float | Sequence[float] = 0.0
-    ) -> None:
-        per_axis = diffusivity if isinstance(diffusivity, Iterable) else [diffusivity] * 3
-        self.velocity = require_vector("velocity", velocity)
-        self.diffusivity = require_vector("diffusivity", per_axis, at_least=0)
-        self.viscous = any(self.diffusivity)
+    def __init__(self, velocity: Any, diffusivity: Any = 0.0) -> None:
+        speeds, per_axis = _components(velocity), _components(diffusivity)
+        self.velocity = tuple([velocity] if speeds is None else speeds)
+        if not 1 <= len(self.velocity) <= 3:
+            raise ValueError(f"velocity must be one number for each dimension, not {velocity!r}.")
+        self.diffusivity = tuple(
+            [diffusivity] * len(self.velocity) if per_axis is None else per_axis
+        )
+        if len(self.diffusivity) != len(self.velocity):
+            raise ValueError(
+                f"diffusivity must be one number, or {len(self.velocity)} as velocity is, "
+                f"not {diffusivity!r}."
+            )
+        self.check_constants()
+        self.viscous = not all(map(is_zero, self.diffusivity))
+
+    def check_constants(self) -> None:
+        self.velocity = tuple(require_constant("velocity", a) for a in self.velocity)
+        self.diffusivity = tuple(
+            require_constant("diffusivity", b, at_least=0) for b in self.diffusivity
+        )
+
+    def in_dimension(self, dimension: int) -> Equations:
+        if len(self.velocity) != dimension:
+            raise ValueError(
+                f"The velocity of ConvectionDiffusion has {len(self.velocity)} components, "
+                f"but this mesh needs {dimension}."
+            )
+        return self
 
     def node(self, state: Vector) -> ScalarNode:
         return ScalarNode(state)
@@ -58,4 +88,4 @@ class ConvectionDiffusion(Equations):
         return Vector([dot(flux, normal)])
 
     def largest_diffusivity(self, node: ScalarNode) -> Scalar:
-        return max(self.diffusivity)
+        return reduce(maximum, self.diffusivity)

@@ -1,9 +1,6 @@
 """Two-point fluxes and matrix dissipation for a perfect gas."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
+from sbp_firedrake.equations.gas import GasNode, PerfectGas, split
 from sbp_firedrake.symbolic import (
     Scalar,
     Vector,
@@ -16,12 +13,9 @@ from sbp_firedrake.symbolic import (
     sqrt,
 )
 
-if TYPE_CHECKING:
-    from sbp_firedrake.equations.euler import Euler, GasNode
-
 
 def _mass_flux_and_energy(
-    gas: Euler, a: GasNode, b: GasNode, normal_velocity: Scalar
+    gas: PerfectGas, a: GasNode, b: GasNode, normal_velocity: Scalar
 ) -> tuple[Scalar, Scalar]:
     """The mass flux and the energy it carries for each unit of mass, with logarithmic means."""
     density = log_mean(a.density, b.density, log_jump(a.log_density, b.log_density))
@@ -30,7 +24,7 @@ def _mass_flux_and_energy(
     return density * normal_velocity, energy
 
 
-def chandrashekar(gas: Euler, a: GasNode, b: GasNode, normal: Vector) -> Vector:
+def chandrashekar(gas: PerfectGas, a: GasNode, b: GasNode, normal: Vector) -> Vector:
     """Entropy-conservative, kinetic-energy-preserving flux (Chandrashekar 2013)."""
     velocity = mean(a.velocity, b.velocity)
     normal_velocity = dot(velocity, normal)
@@ -40,7 +34,7 @@ def chandrashekar(gas: Euler, a: GasNode, b: GasNode, normal: Vector) -> Vector:
     return Vector([mass, *momentum, mass * energy + pressure * normal_velocity])
 
 
-def ranocha(gas: Euler, a: GasNode, b: GasNode, normal: Vector) -> Vector:
+def ranocha(gas: PerfectGas, a: GasNode, b: GasNode, normal: Vector) -> Vector:
     """Entropy-conservative flux that also keeps pressure equilibrium (Ranocha 2018)."""
     normal_a, normal_b = dot(a.velocity, normal), dot(b.velocity, normal)
     mass, energy = _mass_flux_and_energy(gas, a, b, mean(normal_a, normal_b))
@@ -49,7 +43,7 @@ def ranocha(gas: Euler, a: GasNode, b: GasNode, normal: Vector) -> Vector:
     return Vector([mass, *momentum, mass * energy + work])
 
 
-def ismail_roe(gas: Euler, a: GasNode, b: GasNode, normal: Vector) -> Vector:
+def ismail_roe(gas: PerfectGas, a: GasNode, b: GasNode, normal: Vector) -> Vector:
     """Entropy-conservative flux in the variables z = √(ρ/p) (1, u, p) (Ismail and Roe 2009)."""
     gamma = gas.gamma
     z5_a, z5_b = a.z1 * a.pressure, b.z1 * b.pressure
@@ -68,7 +62,7 @@ def ismail_roe(gas: Euler, a: GasNode, b: GasNode, normal: Vector) -> Vector:
     return Vector([mass, *(velocity * mass + normal * pressure), enthalpy * normal_velocity])
 
 
-def kennedy_gruber(gas: Euler, a: GasNode, b: GasNode, normal: Vector) -> Vector:
+def kennedy_gruber(gas: PerfectGas, a: GasNode, b: GasNode, normal: Vector) -> Vector:
     """Kinetic-energy-preserving flux of arithmetic means (Kennedy and Gruber 2008)."""
     velocity = mean(a.velocity, b.velocity)
     normal_velocity = dot(velocity, normal)
@@ -78,7 +72,7 @@ def kennedy_gruber(gas: Euler, a: GasNode, b: GasNode, normal: Vector) -> Vector
     return Vector([mass, *momentum, mass * mean(a.energy, b.energy) + pressure * normal_velocity])
 
 
-def matrix_dissipation(gas: Euler, a: GasNode, b: GasNode, normal: Vector) -> Vector:
+def matrix_dissipation(gas: PerfectGas, a: GasNode, b: GasNode, normal: Vector) -> Vector:
     """½ Y|Λ|Yᵀ[w] at the Roe average, where the eigenvectors Y are scaled so that YYᵀ = ∂q/∂w."""
     gamma = gas.gamma
     ratio = sqrt(b.density / a.density)
@@ -90,17 +84,17 @@ def matrix_dissipation(gas: Euler, a: GasNode, b: GasNode, normal: Vector) -> Ve
     sound = sqrt(sound_squared)
     normal_velocity = dot(velocity, normal)
 
-    jump = gas.entropy_variable_jump(a, b)
-    common = jump[0] + dot(velocity, jump[1:4])
-    shear = jump[1:4] + velocity * jump[4]
+    mass_jump, momentum_jump, energy_jump = split(gas.entropy_variable_jump(a, b))
+    common = mass_jump + dot(velocity, momentum_jump)
+    shear = momentum_jump + velocity * energy_jump
     normal_shear = dot(shear, normal)
-    acoustic = common + enthalpy * jump[4]
+    acoustic = common + enthalpy * energy_jump
 
     scale = a.density * ratio * (0.5 / gamma)
     forward = 0.5 * scale * absolute(normal_velocity + sound) * (acoustic + sound * normal_shear)
     backward = 0.5 * scale * absolute(normal_velocity - sound) * (acoustic - sound * normal_shear)
     convected = scale * absolute(normal_velocity)
-    entropy_wave = convected * (gamma - 1) * (common + kinetic * jump[4])
+    entropy_wave = convected * (gamma - 1) * (common + kinetic * energy_jump)
     shear_wave = (shear - normal * normal_shear) * (convected * sound_squared)
 
     mass = forward + backward + entropy_wave

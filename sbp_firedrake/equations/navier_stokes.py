@@ -1,11 +1,12 @@
 """The compressible Navier–Stokes equations of a perfect gas."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
-from sbp_firedrake.equations.euler import Euler, GasNode
-from sbp_firedrake.errors import require_number
-from sbp_firedrake.symbolic import Scalar, Vector, dot, placeholders, sqrt, trial
+from sbp_firedrake.constants import is_ufl, require_constant
+from sbp_firedrake.equations.euler import Euler
+from sbp_firedrake.equations.gas import GasNode, split
+from sbp_firedrake.symbolic import Scalar, Vector, dot, maximum, placeholders, sqrt, trial
 
 
 @dataclass(frozen=True)
@@ -22,20 +23,23 @@ class Sutherland:
         S, in the units of T₀.
     """
 
-    viscosity: float = 1.716e-5
-    temperature: float = 273.15
-    constant: float = 110.4
+    viscosity: Any = 1.716e-5
+    temperature: Any = 273.15
+    constant: Any = 110.4
 
     def __post_init__(self) -> None:
-        require_number("viscosity", self.viscosity, above=0)
-        require_number("temperature", self.temperature, above=0)
-        require_number("constant", self.constant, at_least=0)
+        self.check_constants()
+
+    def check_constants(self) -> None:
+        vars(self).update(
+            viscosity=require_constant("viscosity", self.viscosity, above=0),
+            temperature=require_constant("temperature", self.temperature, above=0),
+            constant=require_constant("constant", self.constant, at_least=0),
+        )
 
     def __call__(self, temperature: Scalar) -> Scalar:
         factor = self.viscosity * (self.temperature + self.constant) / self.temperature**1.5
-        return (
-            float(factor) * temperature * sqrt(temperature) / (temperature + float(self.constant))
-        )
+        return factor * temperature * sqrt(temperature) / (temperature + self.constant)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,42 +51,49 @@ class NavierStokes(Euler):
     gamma, gas_constant
         As for `Euler`.
     viscosity
-        The dynamic viscosity μ: a number, or a function of temperature such as `Sutherland`.
+        μ: a number, a Constant, or a function of temperature such as `Sutherland`.
     prandtl
-        The Prandtl number, which sets the conductivity κ = μ c_p / Pr.
+        The Prandtl number, which sets the conductivity κ = μ c_p / Pr: a number or a Constant.
     """
 
-    viscosity: float | Callable[[Scalar], Scalar]
-    prandtl: float = 0.72
+    viscosity: Any
+    prandtl: Any = 0.72
 
     viscous = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._keep_number("prandtl", above=0)
-        if not callable(self.viscosity):
-            self._keep_number("viscosity", at_least=0)
-        elif hasattr(self.viscosity, "ufl_shape"):
-            raise TypeError("viscosity must be a number or a function of temperature, not UFL.")
-        else:
+        if self._has_law:
             trial("viscosity", self.viscosity, *placeholders("T", 1))
+
+    @property
+    def _has_law(self) -> bool:
+        return callable(self.viscosity) and not is_ufl(self.viscosity)
+
+    def check_constants(self) -> None:
+        super().check_constants()
+        self._keep_constant("prandtl", above=0)
+        if isinstance(self.viscosity, Sutherland):
+            self.viscosity.check_constants()
+        elif not self._has_law:
+            self._keep_constant("viscosity", at_least=0)
 
     def positive_quantities(self, state: Vector) -> dict[str, Scalar]:
         quantities = super().positive_quantities(state)
-        if callable(self.viscosity) and not isinstance(self.viscosity, Sutherland):
-            temperature = self.primitives(state)[4]
+        if self._has_law and not isinstance(self.viscosity, Sutherland):
+            temperature = split(self.primitives(state))[2]
             # The second term gives even a constant law a value at each node.
             quantities["viscosity"] = self.viscosity(temperature) + 0 * temperature
         return quantities
 
     def _viscosity_at(self, node: GasNode) -> Scalar:
-        return self.viscosity(node.temperature) if callable(self.viscosity) else self.viscosity
+        return self.viscosity(node.temperature) if self._has_law else self.viscosity
 
     def viscous_flux(self, node: GasNode, gradient: Vector, normal: Vector) -> Vector:
-        rt = self.gas_constant * node.temperature
+        rt, axes = self.gas_constant * node.temperature, range(len(normal))
         # ∇u = RT (∇w_u + u ∇w_T) and ∇(RT) = (RT)² ∇w_T.
-        strain = [gradient[i] + gradient[3] * node.velocity[i] for i in range(3)]
-        dilatation = (strain[0][0] + strain[1][1] + strain[2][2]) * (2 / 3)
+        strain = [gradient[i] + gradient[-1] * node.velocity[i] for i in axes]
+        dilatation = sum((strain[i][i] for i in axes[1:]), strain[0][0]) * (2 / 3)
         scale = self._viscosity_at(node) * rt
 
         def stress(i: int, j: int) -> Scalar:
@@ -90,18 +101,18 @@ class NavierStokes(Euler):
                 return scale * (2 * strain[i][i] - dilatation)
             return scale * (strain[min(i, j)][max(i, j)] + strain[max(i, j)][min(i, j)])
 
-        traction = [dot((stress(i, j) for j in range(3)), normal) for i in range(3)]
+        traction = [dot((stress(i, j) for j in axes), normal) for i in axes]
         conduction = scale * rt * (self.gamma / ((self.gamma - 1) * self.prandtl))
-        heat = conduction * dot(gradient[3], normal)
+        heat = conduction * dot(gradient[-1], normal)
         return Vector([0.0, *traction, dot(traction, node.velocity) + heat])
 
     def outer_viscous_flux(self, inner: GasNode, outer: GasNode, inner_flux: Vector) -> Vector:
-        traction = inner_flux[1:4]
-        energy = inner_flux[4] + dot(traction, outer.velocity - inner.velocity)
+        _, traction, energy = split(inner_flux)
+        energy = energy + dot(traction, outer.velocity - inner.velocity)
         flux = Vector([0.0, *traction, energy])
-        if callable(self.viscosity):
+        if self._has_law:
             return flux * (self._viscosity_at(outer) / self._viscosity_at(inner))
         return flux
 
     def largest_diffusivity(self, node: GasNode) -> Scalar:
-        return max(4 / 3, self.gamma / self.prandtl) * self._viscosity_at(node) / node.density
+        return maximum(4 / 3, self.gamma / self.prandtl) * self._viscosity_at(node) / node.density

@@ -7,11 +7,11 @@ import numpy as np
 
 from sbp_firedrake.errors import MeshError, format_point
 from sbp_firedrake.geometry.exchange import Exchange
-from sbp_firedrake.geometry.faces import mesh_faces, orientations
+from sbp_firedrake.geometry.faces import mesh_faces
 from sbp_firedrake.geometry.metrics import Metrics
 from sbp_firedrake.meshes.layout import cell_nodes, nodal_space, owned_nodes
-from sbp_firedrake.operators import face_nodes
 from sbp_firedrake.parallel import smallest
+from sbp_firedrake.reference_cell import ReferenceCell
 
 # Far above the rounding of any usable coordinates.
 _MISMATCH = 1e-3
@@ -25,6 +25,8 @@ class Points:
     ----------
     face
         The number of each point's face.
+    side
+        Which face of its cell that is.
     number
         Its number among all the points of all the faces, face by face.
     node
@@ -32,12 +34,13 @@ class Points:
     """
 
     face: np.ndarray
+    side: np.ndarray
     number: np.ndarray
     node: np.ndarray
 
     @property
     def axis(self) -> np.ndarray:
-        return self.face % 6 // 2
+        return self.side // 2
 
     def __len__(self) -> int:
         return len(self.node)
@@ -54,10 +57,9 @@ class FacePoints:
         The two sides of the faces shared with other ranks. `far` is numbered as on `far_rank`.
     """
 
-    def __init__(self, mesh: fd.MeshGeometry, degree: int) -> None:
-        self.comm, self.faces = mesh.comm, mesh_faces(mesh)
-        self._size = degree + 1
-        self._nodes = owned_nodes(mesh, degree)
+    def __init__(self, mesh: fd.MeshGeometry, cell: ReferenceCell) -> None:
+        self.comm, self.cell, self.faces = mesh.comm, cell, mesh_faces(mesh)
+        self._nodes = owned_nodes(mesh, cell.degree)
         interior, shared = self.faces.interior, self.faces.shared
         self.inner, self.outer = (
             self.on(interior.inner),
@@ -65,23 +67,30 @@ class FacePoints:
         )
         self.near = self.on(shared.inner)
 
-        space, count = nodal_space(mesh, degree), self._size**3
+        space = nodal_space(mesh, cell.degree)
         halo = self.on(shared.outer, shared.orientation, cell_nodes(space))
         nodes = space.dof_dset.lgmap.apply(halo.node)
         starts = np.cumsum([0, *self.comm.allgather(self._nodes.size)])
         self.far_rank = np.searchsorted(starts, nodes, side="right") - 1
         nodes = nodes - starts[self.far_rank]
-        shift = 6 * (nodes // count - halo.face // 6)
-        self.far = Points(halo.face + shift, halo.number + shift * self._size**2, nodes)
+        shift = cell.face_count * (nodes // cell.node_count - halo.face // cell.face_count)
+        self.far = Points(halo.face + shift, halo.side, halo.number + shift * cell.face_size, nodes)
 
     def on(
         self, faces: np.ndarray, turns: np.ndarray | None = None, nodes: np.ndarray | None = None
     ) -> Points:
         """The points of `faces` in the given orientations, of owned cells or those in `nodes`."""
-        place = orientations(self._size)[np.zeros_like(faces) if turns is None else turns].ravel()
-        face, nodes = np.repeat(faces, self._size**2), self._nodes if nodes is None else nodes
-        node = nodes[face // 6, face_nodes(self._size)[face % 6, place]]
-        return Points(*(x.astype(np.int32) for x in (face, face * self._size**2 + place, node)))
+        cell = self.cell
+        place = cell.orientations[np.zeros_like(faces) if turns is None else turns].ravel()
+        face, nodes = np.repeat(faces, cell.face_size), self._nodes if nodes is None else nodes
+        owner, side = np.divmod(face, cell.face_count)
+        parts = (
+            face,
+            side,
+            face * cell.face_size + place,
+            nodes[owner, cell.face_nodes[side, place]],
+        )
+        return Points(*(part.astype(np.int32) for part in parts))
 
     def exchange(self, nodes: int, width: int, target: np.ndarray) -> Exchange:
         """Fetches the `far` points' rows of an array of shape (nodes, width) into `target`."""
@@ -97,19 +106,17 @@ class FacePoints:
 
     def refuse_mismatched_faces(self, metrics: Metrics) -> None:
         """Both sides of a face must have opposite normals, since its flux is found once."""
-        terms = metrics.face.dat.data_ro
+        terms = metrics.face_terms
         far = self.far_values(terms)[np.arange(len(self.far)), self.far.axis]
-        worst = []
+        worst, positions = [], metrics.positions
         for points, opposite in [
             (self.inner, normals(metrics, self.outer)),
             (self.near, far * _outward(self.far)),
         ]:
+            own = normals(metrics, points)
             if len(points):
-                own = normals(metrics, points)
                 gap = np.abs(own + opposite).max(axis=1) / np.abs(own).max(axis=1)
-                worst.append(
-                    (-gap.max(), tuple(metrics.nodes.dat.data_ro[points.node[gap.argmax()]]))
-                )
+                worst.append((-gap.max(), tuple(positions[points.node[gap.argmax()]])))
         found = smallest(self.comm, min(worst, default=None))
         if found is not None and -found[0] > _MISMATCH:
             raise MeshError(
@@ -120,9 +127,9 @@ class FacePoints:
 
 
 def _outward(points: Points) -> np.ndarray:
-    return (2.0 * (points.face % 2) - 1)[:, None]
+    return (2.0 * (points.side % 2) - 1)[:, None]
 
 
 def normals(metrics: Metrics, points: Points) -> np.ndarray:
     """N, the outward normal scaled by the area."""
-    return metrics.face.dat.data_ro[points.node, points.axis] * _outward(points)
+    return metrics.face_terms[points.node, points.axis] * _outward(points)

@@ -1,4 +1,7 @@
-"""Which faces of which cells meet, and how they are turned. Face f of cell c has number 6c + f."""
+"""Which faces of which cells meet, and how they are turned.
+
+In d dimensions, face f of cell c has the number 2dc + f.
+"""
 
 from dataclasses import dataclass
 
@@ -6,21 +9,13 @@ import firedrake as fd
 import numpy as np
 
 from sbp_firedrake.errors import MeshError
-from sbp_firedrake.meshes.layout import cell_nodes, owned_cells
-from sbp_firedrake.operators import face_nodes
-
-
-def orientations(size: int) -> np.ndarray:
-    """The 8 ways in which the points of a face can be numbered from its other side."""
-    points = np.arange(size**2).reshape(size, size)
-    return np.array(
-        [np.rot90(grid, turn).ravel() for grid in (points, points.T) for turn in range(4)]
-    )
+from sbp_firedrake.meshes.layout import cell_nodes, continuous_family, owned_cells
+from sbp_firedrake.reference_cell import ReferenceCell
 
 
 @dataclass(frozen=True)
 class Pairs:
-    """Point k of face `inner` is point ``orientations(size)[orientation][k]`` of face `outer`."""
+    """Point k of face `inner` is point ``cell.orientations[orientation][k]`` of face `outer`."""
 
     inner: np.ndarray
     outer: np.ndarray
@@ -59,18 +54,21 @@ def mesh_faces(mesh: fd.MeshGeometry) -> Faces:
 
 def _find_faces(mesh: fd.MeshGeometry) -> Faces:
     # Positions cannot pair periodic faces, nor can vertices when there are two cells across.
-    # A continuous cubic space has four nodes inside each face, which tell both partner and turn.
-    space = fd.FunctionSpace(mesh, "Q", 3)
-    inside = face_nodes(4).reshape(6, 4, 4)[:, 1:3, 1:3]
-    nodes = cell_nodes(space)[:, inside].reshape(-1, 4)
-    keys, owned = nodes.min(axis=1), 6 * owned_cells(mesh)
+    # A continuous cubic space has nodes inside each face, which tell both partner and turn.
+    space = fd.FunctionSpace(mesh, continuous_family(mesh), 3)
+    linear, cubic = (ReferenceCell(mesh.topological_dimension, degree) for degree in (1, 3))
+    inside = cubic.face_nodes.reshape(-1, *cubic.shape[1:])[
+        :, *[slice(1, 3)] * (cubic.dimension - 1)
+    ]
+    nodes = cell_nodes(space)[:, inside].reshape(-1, linear.face_size)
+    keys, owned = nodes.min(axis=1), cubic.face_count * owned_cells(mesh)
 
     by_key = np.argsort(keys, kind="stable")
     meets_next = keys[by_key[:-1]] == keys[by_key[1:]]
     inner, outer = by_key[:-1][meets_next], by_key[1:][meets_next]
     kept = np.argsort(inner)[: np.count_nonzero(inner < owned)]
     inner, outer = inner[kept], outer[kept]
-    matches = (nodes[outer][:, orientations(2)] == nodes[inner][:, None]).all(axis=2)
+    matches = (nodes[outer][:, linear.orientations] == nodes[inner][:, None]).all(axis=2)
 
     def pairs(chosen: np.ndarray) -> Pairs:
         return Pairs(inner[chosen], outer[chosen], matches[chosen].argmax(axis=1))

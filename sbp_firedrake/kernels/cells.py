@@ -1,8 +1,4 @@
-"""The kernel over cells: flux differencing, the viscous terms, and the fluxes from the faces.
-
-Inside it nodes are in lexicographic order. A line along an axis is numbered as the points of
-that axis's two faces are, which are its ends.
-"""
+"""The kernel over cells: flux differencing, viscous terms, sources, and the faces' fluxes."""
 
 import itertools
 from functools import reduce
@@ -15,7 +11,8 @@ from sbp_firedrake.equations.base import Node
 from sbp_firedrake.equations.faces import Coupling
 from sbp_firedrake.kernels.node_store import NodeStore
 from sbp_firedrake.kernels.sizes import Sizes
-from sbp_firedrake.operators import LGLOperator, line_nodes
+from sbp_firedrake.kernels.sources import SourceTerms, source_at
+from sbp_firedrake.reference_cell import ReferenceCell
 from sbp_firedrake.symbolic import Scalar, Vector, dot, minimum, placeholders
 
 
@@ -36,36 +33,38 @@ def _apply_skew(matrix: np.ndarray, values: list[Scalar]) -> list[Scalar]:
 
 
 class _CellKernel:
-    def __init__(self, coupling: Coupling, operator: LGLOperator) -> None:
-        self.coupling, self.equations, self.operator = coupling, coupling.equations, operator
+    def __init__(self, coupling: Coupling, cell: ReferenceCell, sources: SourceTerms) -> None:
+        self.coupling, self.equations, self.sources = coupling, coupling.equations, sources
+        self.cell, self.axes = cell, cell.dimension
         self.kernel = kernel = Kernel("cells")
-        self.sizes = sizes = Sizes.of(self.equations)
-        self.size, self.lines, self.count = operator.size, operator.size**2, operator.size**3
-        self.end_weight = float(operator.weights[0])
+        self.sizes = sizes = Sizes.of(self.equations, cell.dimension)
+        self.size, self.lines, self.count = cell.size, cell.face_size, cell.node_count
+        axes, lines, count = self.axes, self.lines, self.count
 
-        self.state_index = kernel.local("state_index", self.count, LANES, dtype=np.int32)
-        self.face_index = kernel.local("face_index", 3, 2, self.lines, LANES, dtype=np.int32)
+        self.node_index = kernel.local("node_index", count, LANES, dtype=np.int32)
+        self.face_index = kernel.local("face_index", axes, 2, lines, LANES, dtype=np.int32)
         self.face_results = kernel.shared("face_results")
-        self.inverse_jacobian = kernel.local("inverse_jacobian", self.count, LANES)
+        self.inverse_jacobian = kernel.local("inverse_jacobian", count, LANES)
         self.states, self.rate = kernel.shared("states"), kernel.shared("rate")
         self.health = kernel.shared("health")
+        # The arrays that are read node by node as the states are, with their values a node.
+        self.nodal_inputs = {self.states: sizes.unknowns}
 
-        lines = line_nodes(self.size)
-        self.line_start = kernel.table(lines[:, :, 0])
-        self.line_step = kernel.table(lines[:, 0, 1])
+        self.line_start = kernel.table(cell.line_nodes[:, :, 0])
+        self.line_step = kernel.table(cell.line_nodes[:, 0, 1])
 
-        self.nodes = NodeStore(kernel, self.equations, self.count, self._uses)
+        self.nodes = NodeStore(kernel, self.equations, count, self._uses)
         # Holds the state until that has been read, and then J dq/dt.
-        self.sums = kernel.work(self.count, sizes.unknowns, LANES)
+        self.sums = kernel.work(count, sizes.unknowns, LANES)
         if self.equations.viscous:
-            self.viscous_metrics = kernel.local("viscous_metrics", self.count, 3, 3, LANES)
-            self.traces = kernel.local("traces", LANES, 3, 2, self.lines, len(sizes.diffused))
-            self.variables = kernel.work(self.count, sizes.gradient_variables, LANES)
-            self.gradients = kernel.work(self.count, 3, sizes.gradient_variables, LANES)
-            self.fluxes = kernel.work(self.count, 3, len(sizes.diffused), LANES)
+            self.viscous_metrics = kernel.local("viscous_metrics", count, axes, axes, LANES)
+            self.traces = kernel.local("traces", LANES, axes, 2, lines, len(sizes.diffused))
+            self.variables = kernel.work(count, sizes.gradient_variables, LANES)
+            self.gradients = kernel.work(count, axes, sizes.gradient_variables, LANES)
+            self.fluxes = kernel.work(count, axes, len(sizes.diffused), LANES)
 
     def _uses(self, a: Node, b: Node) -> list[Scalar]:
-        normal = placeholders("n", 3)
+        normal = placeholders("n", self.axes)
         results = [*self.coupling.two_point_flux(self.equations, a, b, normal)]
         if self.equations.viscous:
             gradient = Vector([normal] * self.sizes.gradient_variables)
@@ -82,7 +81,7 @@ class _CellKernel:
         kernel, equations, unknowns = self.kernel, self.equations, self.sizes.unknowns
         states = self.states
         with kernel.loop(self.count) as index, kernel.loop(LANES) as lane:
-            start = self.state_index[index, lane]
+            start = self.node_index[index, lane] * unknowns
             values = [states[start + k] for k in range(unknowns)]
             kernel.store(self.sums.rows(index, lane), values)
         with kernel.loop(self.count) as index, kernel.lanes() as lane:
@@ -96,15 +95,37 @@ class _CellKernel:
             if equations.viscous:
                 targets += self.variables.rows(index, lane)
                 values += equations.gradient_variables(node)
-            kernel.store(targets, values)
-            kernel.store(state, [0.0] * unknowns)
+            source, inputs = source_at(
+                kernel, self.sources, equations, node, self.node_index[index, lane], self.axes
+            )
+            self.nodal_inputs |= inputs
+            jacobian = 1 / self.inverse_jacobian[index, lane]
+            if self.sources.needs_totals:
+                totals = self._totals(0, lane)
+                targets += totals
+                values += totals + state * (self._weight(index, lane) * jacobian)
+            kernel.store_together([*targets, *state], [*values, *(source * jacobian)])
+
+    def _totals(self, row: int, lane: Scalar) -> Vector:
+        totals, unknowns = self.kernel.shared("totals"), self.sizes.unknowns
+        return Vector(totals[(row * unknowns + k) * LANES + lane] for k in range(unknowns))
+
+    def _weight(self, index: Scalar, lane: Scalar) -> Scalar:
+        """P, or zero in the copies of a cell that fill the last group."""
+        return self.kernel.table(self.cell.weights)[index] * self.kernel.local("owned", LANES)[lane]
+
+    def add_up_momentum_rates(self) -> None:
+        kernel = self.kernel
+        with kernel.loop(self.count) as index, kernel.lanes() as lane:
+            totals, sums = self._totals(1, lane)[1:-1], self.sums.rows(index, lane)[1:-1]
+            kernel.store(totals, totals + sums * self._weight(index, lane))
 
     def add_face_fluxes(self) -> None:
         kernel, unknowns = self.kernel, self.sizes.unknowns
         # ±1/w₀, by whether the face's flux was found with this cell as the outer or inner side.
-        factor = kernel.local("face_factor", 3, 2, LANES)
+        factor = kernel.local("face_factor", self.axes, 2, LANES)
         with (
-            kernel.loop(3) as axis,
+            kernel.loop(self.axes) as axis,
             kernel.loop(2) as side,
             kernel.loop(self.lines) as line,
             kernel.lanes() as lane,
@@ -114,18 +135,18 @@ class _CellKernel:
             kernel.store(sums, sums + flux * factor[axis, side, lane])
 
     def add_flux_differences(self) -> None:
-        kernel, derivative = self.kernel, self.operator.derivative
-        metrics = kernel.local("line_metrics", 3, self.lines, self.size, 3, LANES)
+        kernel, derivative = self.kernel, self.cell.operator.derivative
+        metrics = kernel.local("line_metrics", self.axes, self.lines, self.size, self.axes, LANES)
         pairs = list(itertools.combinations(range(self.size), 2))
         ends = kernel.table(pairs)
         factors = kernel.table([(-derivative[i, j], -derivative[j, i]) for i, j in pairs])
-        with kernel.loop(3) as axis, kernel.loop(self.lines) as line:
+        with kernel.loop(self.axes) as axis, kernel.loop(self.lines) as line:
             self._prefetch_faces(axis, line)
             with kernel.loop(len(pairs)) as pair:
                 self._prefetch_streams(
                     metrics,
                     (axis * self.lines + line) * len(pairs) + pair,
-                    3 * self.lines * len(pairs),
+                    self.axes * self.lines * len(pairs),
                 )
                 with kernel.lanes() as lane:
                     i, j = ends[pair, 0], ends[pair, 1]
@@ -143,21 +164,25 @@ class _CellKernel:
 
     def _prefetch_faces(self, axis: Scalar, line: Scalar) -> None:
         kernel, rows = self.kernel, self.sizes.face_result
-        starts = kernel.local("face_start", 3, 2 * LANES, dtype=np.int32)
+        starts = kernel.local("face_start", self.axes, 2 * LANES, dtype=np.int32)
         # A face's points may start and end within groups that they share with other faces.
         size = rows * (self.lines + (LANES if self.lines % LANES else 0))
         with kernel.loop(2 * LANES) as face:
             kernel.prefetch_part(self.face_results, starts[axis, face], size, line, self.lines)
 
     def _prefetch_streams(self, metrics: Array, part: Scalar, parts: int) -> None:
-        values = self.sums.size
-        first = self.kernel.local("first_state", 1, dtype=np.int32)[0]
+        first, nodes = self.kernel.local("first_node", 1, dtype=np.int32)[0], self.count * LANES
+        # Sources need 1/J as soon as the states, so it must come a group ahead as those do.
+        early = bool(self.sources.terms or self.sources.needs_totals)
         streams = [
-            (metrics, 4 * metrics.size // (3 * self.lines), metrics.size),
-            (self.states, first + values, values),
-            (self.rate, first, values),
-            (self.inverse_jacobian, 0, self.inverse_jacobian.size),
-            (self.state_index, self.state_index.size, self.state_index.size),
+            (metrics, 4 * metrics.size // (self.axes * self.lines), metrics.size),
+            *(
+                (array, (first + nodes) * width, nodes * width)
+                for array, width in self.nodal_inputs.items()
+            ),
+            (self.rate, first * self.sizes.unknowns, self.sums.size),
+            (self.inverse_jacobian, nodes * early, nodes),
+            (self.node_index, nodes, nodes),
             (self.face_index, 0, self.face_index.size),
         ]
         if self.equations.viscous:
@@ -167,7 +192,7 @@ class _CellKernel:
 
     def _derivative_less_ends(self, share: float) -> np.ndarray:
         """D, less `share` of the inner value's part in the terms at the two ends."""
-        matrix = self.operator.derivative.copy()
+        matrix = self.cell.operator.derivative.copy()
         matrix[0, 0] *= 1 - 2 * share
         matrix[-1, -1] *= 1 - 2 * share
         return matrix
@@ -175,7 +200,7 @@ class _CellKernel:
     def find_gradients(self) -> None:
         kernel, sizes = self.kernel, self.sizes
         with (
-            kernel.loop(3) as axis,
+            kernel.loop(self.axes) as axis,
             kernel.loop(self.lines) as line,
             kernel.loop(sizes.gradient_variables) as k,
             kernel.lanes() as lane,
@@ -185,23 +210,23 @@ class _CellKernel:
             slopes = _apply_skew(self._derivative_less_ends(1.0), values)
             for side, sign in enumerate((-1, 1)):
                 at_face = self._face_result((axis, side, line, lane), sizes.unknowns + k)
-                slopes[-side] += sign / self.end_weight * at_face
+                slopes[-side] += sign / self.cell.end_weight * at_face
             kernel.store([self.gradients[node, axis, k, lane] for node in nodes], slopes)
 
     def find_viscous_fluxes(self) -> None:
         kernel, sizes = self.kernel, self.sizes
         all_metrics = self.viscous_metrics
         with kernel.loop(self.count) as index, kernel.lanes() as lane:
-            metrics = [all_metrics.rows(index, axis, lane) for axis in range(3)]
+            metrics = [all_metrics.rows(index, axis, lane) for axis in range(self.axes)]
             gradient = Vector(
-                dot(metrics, [self.gradients[index, axis, k, lane] for axis in range(3)])
+                dot(metrics, [self.gradients[index, axis, k, lane] for axis in range(self.axes)])
                 * self.inverse_jacobian[index, lane]
                 for k in range(sizes.gradient_variables)
             )
             node = self.nodes.load(index, lane)
             fluxes = [self.equations.viscous_flux(node, gradient, row) for row in metrics]
             kernel.store(
-                [each for axis in range(3) for each in self.fluxes.rows(index, axis, lane)],
+                [each for axis in range(self.axes) for each in self.fluxes.rows(index, axis, lane)],
                 [each for flux in fluxes for each in sizes.select(flux)],
             )
 
@@ -210,7 +235,7 @@ class _CellKernel:
         kernel, diffused = self.kernel, self.sizes.diffused
         unknown = kernel.table(diffused)
         with (
-            kernel.loop(3) as axis,
+            kernel.loop(self.axes) as axis,
             kernel.loop(self.lines) as line,
             kernel.loop(len(diffused)) as k,
             kernel.lanes() as lane,
@@ -224,7 +249,11 @@ class _CellKernel:
     def write_traces(self) -> None:
         """The outward viscous flux at the faces, for the neighbours."""
         kernel, rows = self.kernel, range(len(self.sizes.diffused))
-        with kernel.loop(3) as axis, kernel.loop(self.lines) as line, kernel.loop(LANES) as lane:
+        with (
+            kernel.loop(self.axes) as axis,
+            kernel.loop(self.lines) as line,
+            kernel.loop(LANES) as lane,
+        ):
             for side, sign in enumerate((-1.0, 1.0)):
                 flux = self.fluxes.rows(
                     self._on_line(axis, line, side * (self.size - 1)), axis, lane
@@ -239,21 +268,24 @@ class _CellKernel:
             kernel.store(sums, sums * self.inverse_jacobian[index, lane])
             kernel.store([total], [total + sum(sums)])
         with kernel.loop(self.count) as index, kernel.loop(LANES) as lane:
-            start = self.state_index[index, lane]
+            start = self.node_index[index, lane] * unknowns
             values = self.sums.rows(index, lane)
             kernel.store([rate[start + k] for k in range(unknowns)], values)
 
 
-def cell_kernel(coupling: Coupling, operator: LGLOperator) -> Kernel:
+def cell_kernel(coupling: Coupling, cell: ReferenceCell, sources: SourceTerms) -> Kernel:
     """The kernel that writes dq/dt, but for the neighbours' half of the viscous face fluxes.
 
     It lowers ``health[:LANES]`` to the smallest quantity that must be positive, and adds the
     rates to ``health[LANES:]``. A NaN shows there, whereas a test for one would be compiled away.
+    If the sources need them, it adds ∫q and the momenta of ∫dq/dt, before viscosity, to ``totals``.
     """
-    cells = _CellKernel(coupling, operator)
+    cells = _CellKernel(coupling, cell, sources)
     cells.load_nodes()
     cells.add_flux_differences()
     cells.add_face_fluxes()
+    if sources.needs_totals:
+        cells.add_up_momentum_rates()
     if coupling.equations.viscous:
         cells.find_gradients()
         cells.find_viscous_fluxes()

@@ -1,6 +1,6 @@
 """Kernels over lists of face points. Each finds a flux once, for the cells on both sides.
 
-A point's geometry has the rows: unit normal (3), |N|, and for viscous equations the penalty's
+A point's geometry has the rows: the unit normal, |N|, and for viscous equations the penalty's
 scale on the inner and the outer side. Its result has the rows: the outward inviscid and penalty
 flux, and for viscous equations the gradient variables at the face.
 """
@@ -12,7 +12,6 @@ import numpy as np
 
 from sbp_firedrake.codegen.builder import Array, Kernel
 from sbp_firedrake.codegen.lanes import CHUNKS_AHEAD, FACE_CHUNK, FACE_GROUPS, LANES
-from sbp_firedrake.equations.base import Equations
 from sbp_firedrake.equations.boundary_conditions import BoundaryCondition, BoundaryPoint
 from sbp_firedrake.equations.faces import Coupling
 from sbp_firedrake.kernels.sizes import Sizes
@@ -55,10 +54,9 @@ class _FaceKernel(Kernel):
                 yield group, lane
 
 
-def interior_kernel(coupling: Coupling) -> Kernel:
+def interior_kernel(coupling: Coupling, sizes: Sizes) -> Kernel:
     """The flux between two cells."""
     equations, kernel = coupling.equations, _FaceKernel("interior_faces")
-    sizes = Sizes.of(equations)
     inner_states = kernel.gather("inner", sizes.unknowns)
     outer_states = kernel.gather("outer", sizes.unknowns)
     geometries = kernel.by_point("geometry", sizes.face_geometry)
@@ -67,10 +65,10 @@ def interior_kernel(coupling: Coupling) -> Kernel:
         inner = equations.node(inner_states.rows(*at))
         outer = equations.node(outer_states.rows(*at))
         geometry = geometries.rows(*at)
-        normal, area = geometry[:3], geometry[3]
+        normal, (area, *scales) = geometry[: sizes.dimension], geometry[sizes.dimension :]
         flux, variables = coupling.inviscid_flux(inner, outer, normal), Vector([])
         if equations.viscous:
-            flux = flux - coupling.penalty(inner, outer, normal, geometry[4], geometry[5])
+            flux = flux - coupling.penalty(inner, outer, normal, *scales)
             variables = coupling.face_variables(inner, outer)
         kernel.store(results.rows(*at), [*(flux * area), *variables])
     return kernel
@@ -79,9 +77,11 @@ def interior_kernel(coupling: Coupling) -> Kernel:
 class _BoundaryKernel(_FaceKernel):
     """The arguments that both boundary kernels have."""
 
-    def __init__(self, name: str, coupling: Coupling, condition: BoundaryCondition) -> None:
+    def __init__(
+        self, name: str, coupling: Coupling, sizes: Sizes, condition: BoundaryCondition
+    ) -> None:
         super().__init__(name)
-        self._coupling, self.sizes = coupling, Sizes.of(coupling.equations)
+        self._coupling, self.sizes = coupling, sizes
         self._states = self.gather("inner", self.sizes.unknowns)
         self.geometry = self.by_point("geometry", self.sizes.face_geometry)
         self._data = {
@@ -92,40 +92,42 @@ class _BoundaryKernel(_FaceKernel):
     def point(self, at: tuple[Scalar, Scalar]) -> BoundaryPoint:
         inner = self._coupling.equations.node(self._states.rows(*at))
         data = {name: array.rows(*at) for name, array in self._data.items()}
-        return BoundaryPoint(self._coupling, inner, self.geometry.rows(*at)[:3], data)
+        return BoundaryPoint(
+            self._coupling, inner, self.geometry.rows(*at)[: self.sizes.dimension], data
+        )
 
 
-def boundary_kernel(coupling: Coupling, condition: BoundaryCondition) -> Kernel:
+def boundary_kernel(coupling: Coupling, sizes: Sizes, condition: BoundaryCondition) -> Kernel:
     """As `interior_kernel`, with a condition in place of the outer cell."""
-    kernel = _BoundaryKernel("boundary_faces", coupling, condition)
-    results = kernel.by_point("result", kernel.sizes.face_result)
+    kernel = _BoundaryKernel("boundary_faces", coupling, sizes, condition)
+    results = kernel.by_point("result", sizes.face_result)
     with kernel.points() as at:
-        point, geometry = kernel.point(at), kernel.geometry.rows(*at)
+        point, (area, *scales) = kernel.point(at), kernel.geometry.rows(*at)[sizes.dimension :]
         flux, variables = condition.inviscid_flux(point), Vector([])
         if coupling.equations.viscous:
-            flux = flux - condition.penalty(point, geometry[4])
+            flux = flux - condition.penalty(point, scales[0])
             variables = condition.face_variables(point)
-        kernel.store(results.rows(*at), [*(flux * geometry[3]), *variables])
+        kernel.store(results.rows(*at), [*(flux * area), *variables])
     return kernel
 
 
-def boundary_trace_kernel(coupling: Coupling, condition: BoundaryCondition) -> Kernel:
+def boundary_trace_kernel(coupling: Coupling, sizes: Sizes, condition: BoundaryCondition) -> Kernel:
     """The trace of F_v·N that a neighbour would need to have, to give the condition's flux."""
-    kernel = _BoundaryKernel("boundary_traces", coupling, condition)
-    sizes, rows = kernel.sizes, len(kernel.sizes.diffused)
+    kernel = _BoundaryKernel("boundary_traces", coupling, sizes, condition)
+    rows = len(sizes.diffused)
     traces = kernel.gather("traces", rows)
     results = kernel.local("result", FACE_GROUPS, LANES, rows)
     with kernel.points() as at:
-        trace, area = traces.rows(*at), kernel.geometry.rows(*at)[3]
+        trace, area = traces.rows(*at), kernel.geometry.rows(*at)[sizes.dimension]
         flux = condition.viscous_flux(kernel.point(at), sizes.expand(trace) / area)
         targets = [results[*at, row] for row in range(rows)]
         kernel.store(targets, trace - sizes.select(flux) * (2 * area))
     return kernel
 
 
-def neighbour_trace_kernel(equations: Equations) -> Kernel:
+def neighbour_trace_kernel(sizes: Sizes) -> Kernel:
     """Add the neighbour's half of the viscous flux through a face to the rate."""
-    kernel, diffused = Kernel("neighbour_traces"), Sizes.of(equations).diffused
+    kernel, diffused = Kernel("neighbour_traces"), sizes.diffused
     rate_index = kernel.local("rate_index", FACE_CHUNK, dtype=np.int32)
     trace_index = kernel.local("trace_index", FACE_CHUNK, dtype=np.int32)
     factor = kernel.local("factor", FACE_CHUNK)

@@ -1,33 +1,33 @@
 """The kernel that finds node positions, J and the metric terms from a mesh's coordinates."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from sbp_firedrake.codegen.builder import Array, Kernel
 from sbp_firedrake.codegen.lanes import LANES
-from sbp_firedrake.operators import LGLOperator, interpolation_matrix
+from sbp_firedrake.operators import interpolation_matrix
+from sbp_firedrake.reference_cell import ReferenceCell, tensor_power
 from sbp_firedrake.symbolic import Scalar, Vector, cross, dot, if_less
 
 KINDS = ("optimized", "curl", "thomas_lombard", "analytic")
 
 
 class _Cells:
-    """Operations on work arrays of shape (nodes, 3, LANES), with nodes in lexicographic order."""
+    """Operations on work arrays of shape (nodes, dimension, LANES)."""
 
-    def __init__(self, kernel: Kernel, operator: LGLOperator, largest_size: int) -> None:
-        self.kernel = kernel
-        self.operator = operator
-        self.size = operator.size
-        self._capacity = largest_size**3
+    def __init__(self, kernel: Kernel, cell: ReferenceCell, largest_size: int) -> None:
+        self.kernel, self.cell, self.dimension = kernel, cell, cell.dimension
+        self._capacity = largest_size**cell.dimension
 
     def field(self) -> Array:
-        return self.kernel.work(self._capacity, 3, LANES)
+        return self.kernel.work(self._capacity, self.dimension, LANES)
 
     def sweep(self, matrix: np.ndarray, axis: int, source: Array, target: Array) -> None:
         """Apply `matrix` along `axis`, where the axes before it have had it applied already."""
         kernel, (rows, columns) = self.kernel, matrix.shape
-        before, after = rows**axis, 3 * columns ** (2 - axis)
+        before, after = rows**axis, self.dimension * columns ** (self.dimension - 1 - axis)
         table = kernel.table(matrix)
         source = Array(source.name, (before, columns, after, LANES), source.dtype, source.role)
         target = Array(target.name, (before, rows, after, LANES), target.dtype, target.role)
@@ -41,20 +41,20 @@ class _Cells:
             kernel.store([target[a, i, b, lane]], [dot(*zip(*terms, strict=True))])
 
     def transform(self, matrix: np.ndarray, source: Array, target: Array) -> None:
-        """Apply `matrix` along all three axes. This overwrites `source`."""
-        self.sweep(matrix, 0, source, target)
-        self.sweep(matrix, 1, target, source)
-        self.sweep(matrix, 2, source, target)
+        """Apply `matrix` along all axes. This overwrites `source`."""
+        stops = [source, self.field(), target] if self.dimension == 2 else [source, target] * 2
+        for axis in range(self.dimension):
+            self.sweep(matrix, axis, stops[axis], stops[axis + 1])
 
     def differentiate(self, axis: int, source: Array, target: Array) -> None:
-        self.sweep(self.operator.derivative, axis, source, target)
+        self.sweep(self.cell.operator.derivative, axis, source, target)
 
     def update(
         self, target: Array, formula: Callable[..., Vector], *sources: Array | np.ndarray
     ) -> None:
         """Set `target` to a formula of fields, and of NumPy arrays with a number a node."""
         kernel = self.kernel
-        with kernel.loop(self.size**3) as node, kernel.lanes() as lane:
+        with kernel.loop(self.cell.node_count) as node, kernel.lanes() as lane:
             values = [
                 each.rows(node, lane) if isinstance(each, Array) else kernel.table(each)[node]
                 for each in sources
@@ -64,9 +64,9 @@ class _Cells:
 
 def _project(cells: _Cells, analytic: list[Array], metrics: list[Array], spare: Array) -> None:
     """a = a_analytic + P ∇(MMᵀ)⁺ P div a_analytic, by fast diagonalisation."""
-    weights = cells.operator.cell_weights
-    eigenvalues, modes = cells.operator.stiffness_modes()
-    sums = np.add.outer(np.add.outer(eigenvalues, eigenvalues), eigenvalues).ravel()
+    weights = cells.cell.weights
+    eigenvalues, modes = cells.cell.operator.stiffness_modes()
+    sums = tensor_power(eigenvalues, cells.dimension, np.add)
     inverses = np.concatenate([[0.0], 1 / sums[1:]])
 
     for axis in range(3):
@@ -102,31 +102,47 @@ def _curl(
         cells.update(target, lambda a, b: a - b, target, spare)
 
 
-def metrics_kernel(operator: LGLOperator, kind: str, coordinate_nodes: np.ndarray) -> Kernel:
+def cofactors(axis: int, *tangents: Vector) -> Vector:
+    """J ∇ξ_l, from all the ∂x/∂ξ."""
+    match tangents:
+        case (_,):
+            return Vector([1.0])
+        case (first, second):
+            return Vector([-first[1], first[0]] if axis else [second[1], -second[0]])
+    return cross(tangents[axis - 2], tangents[axis - 1])
+
+
+def distinct_kind(kind: str, cell: ReferenceCell) -> str:
+    """Below three dimensions the analytic terms keep a free stream, and all the kinds are they."""
+    return kind if cell.dimension == 3 else "analytic"
+
+
+def metrics_kernel(cell: ReferenceCell, kind: str, coordinate_nodes: np.ndarray) -> Kernel:
     """The kernel for a coordinate field on the 1D `coordinate_nodes`.
 
     Left-handed cells have their signs turned, so that J is positive unless the cell is folded.
     """
     kernel = Kernel(f"metrics_{kind}")
-    count, given = operator.size**3, len(coordinate_nodes) ** 3
+    axes = range(dimension := cell.dimension)
+    count, given = cell.node_count, len(coordinate_nodes) ** dimension
     coordinate_index = kernel.local("coordinate_index", given, LANES, dtype=np.int32)
     node_index = kernel.local("node_index", count, LANES, dtype=np.int32)
     coordinates = kernel.shared("coordinates")
-    cells = _Cells(kernel, operator, max(operator.size, len(coordinate_nodes)))
+    cells = _Cells(kernel, cell, max(cell.size, len(coordinate_nodes)))
     x, spare, jacobian = cells.field(), cells.field(), kernel.work(count, LANES)
-    tangents, analytic, metrics = ([cells.field() for _ in range(3)] for _ in range(3))
+    tangents, analytic, metrics = ([cells.field() for _ in axes] for _ in range(3))
 
     def coordinate(node: Scalar, lane: Scalar) -> Vector:
-        return Vector(coordinates[3 * coordinate_index[node, lane] + m] for m in range(3))
+        return Vector(coordinates[dimension * coordinate_index[node, lane] + m] for m in axes)
 
     # Positions are taken from a corner of the cell, so that no digits go to its distance from 0.
     with kernel.loop(given) as node, kernel.loop(LANES) as lane:
         kernel.store(spare.rows(node, lane), coordinate(node, lane) - coordinate(0, lane))
-    cells.transform(interpolation_matrix(coordinate_nodes, operator.nodes), spare, x)
-    for axis in range(3):
+    cells.transform(interpolation_matrix(coordinate_nodes, cell.operator.nodes), spare, x)
+    for axis in axes:
         cells.differentiate(axis, x, tangents[axis])
-    for axis in range(3):
-        cells.update(analytic[axis], cross, tangents[axis - 2], tangents[axis - 1])
+    for axis in axes:
+        cells.update(analytic[axis], partial(cofactors, axis), *tangents)
     with kernel.loop(count) as node, kernel.lanes() as lane:
         determinant = dot(analytic[0].rows(node, lane), tangents[0].rows(node, lane))
         kernel.store([jacobian[node, lane]], [determinant])

@@ -10,25 +10,26 @@ from sbp_firedrake.symbolic import Vector, is_zero, placeholders
 
 @dataclass(frozen=True)
 class Sizes:
+    dimension: int
     unknowns: int
     gradient_variables: int
     diffused: tuple[int, ...]  # the unknowns whose viscous flux is not always zero
 
     @classmethod
-    def of(cls, equations: Equations) -> Sizes:
+    def of(cls, equations: Equations, dimension: int) -> Sizes:
         unknowns = len(equations.conserved_names)
         if not equations.viscous:
-            return cls(unknowns, 0, ())
+            return cls(dimension, unknowns, 0, ())
         node = equations.node(placeholders("q", unknowns))
         variables = len(equations.gradient_variables(node))
-        gradient = Vector(placeholders(f"w{k}_", 3) for k in range(variables))
-        flux = equations.viscous_flux(node, gradient, placeholders("n", 3))
+        gradient = Vector(placeholders(f"w{k}_", dimension) for k in range(variables))
+        flux = equations.viscous_flux(node, gradient, placeholders("n", dimension))
         diffused = tuple(k for k in range(unknowns) if not is_zero(flux[k]))
-        return cls(unknowns, variables, diffused or (0,))
+        return cls(dimension, unknowns, variables, diffused or (0,))
 
     @property
     def face_geometry(self) -> int:
-        return 6 if self.gradient_variables else 4
+        return self.dimension + (3 if self.gradient_variables else 1)
 
     @property
     def face_result(self) -> int:

@@ -27,10 +27,10 @@ def error_kernel(terms: int, length: int) -> Kernel:
     """Add the squares of Σ factors[j] rate_j to `total`, weighted as PETSc weights them."""
     kernel = Kernel("error")
     state, total = kernel.local("state", length), kernel.shared("total")
-    tolerances = kernel.shared("tolerances")
+    rtol, atol = kernel.shared("rtol"), kernel.shared("atol")
     with kernel.loop(length) as index:
         error = _combination(kernel, terms, length, index)
         size = maximum(absolute(state[index]), absolute(state[index] + error))
-        scaled = error / (tolerances[0] * size + tolerances[1])
+        scaled = error / (rtol[0] * size + atol[index])
         kernel.store([total[0]], [total[0] + scaled * scaled])
     return kernel

@@ -9,20 +9,20 @@ import numpy as np
 
 from sbp_firedrake.meshes.layout import cell_nodes, nodal_space, tensor_grid
 from sbp_firedrake.meshes.plex import cell_faces
-from sbp_firedrake.operators import face_nodes
+from sbp_firedrake.reference_cell import ReferenceCell
 
 _LOWER_FACES = (5, 2, 0)  # of a box mesh's cell, along x, y and z
 
 
 def cell_corners(coordinates: fd.Function) -> np.ndarray:
-    """The corners of trilinear cells, halo included, in lexicographic order."""
+    """The corners of straight cells, halo included, in lexicographic order."""
     return coordinates.dat.data_ro_with_halos[cell_nodes(coordinates.function_space())]
 
 
 def true_coordinates(mesh: fd.MeshGeometry) -> fd.Function:
     """``mesh.coordinates``, or a copy with such mirrored cells put in their places."""
     grid, comm = tensor_grid(mesh.coordinates.function_space()), mesh.comm
-    if mesh.extruded or grid is None or len(grid[0]) != 2:
+    if mesh.extruded or mesh.topological_dimension < 3 or grid is None or len(grid[0]) != 2:
         return mesh.coordinates
     corners = cell_corners(mesh.coordinates)
     low = np.min(comm.allgather(corners.min(axis=(0, 1), initial=np.inf)), axis=0)
@@ -37,7 +37,7 @@ def true_coordinates(mesh: fd.MeshGeometry) -> fd.Function:
         mesh.cell_closure[:, 20:26],
         cell_faces(mesh.topology_dm)[mesh.cell_closure[:, 26]],
     )
-    centres = corners[:, face_nodes(2)].mean(axis=2)
+    centres = corners[:, ReferenceCell(3, 1).face_nodes].mean(axis=2)
     outside = mesh.exterior_facets.facets
     unfolded = False
     for axis in np.flatnonzero(one_layer):

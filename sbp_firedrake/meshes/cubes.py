@@ -1,6 +1,7 @@
-"""The curved meshes of Reyna Nolasco et al., arXiv:1911.03682."""
+"""The curved meshes of Reyna Nolasco et al., arXiv:1911.03682, and their like in 2D."""
 
 from collections.abc import Callable
+from functools import reduce
 
 import firedrake as fd
 import numpy as np
@@ -18,15 +19,16 @@ from sbp_firedrake.operators import interpolation_matrix, lgl, require_degree
 def _mapped(
     mesh: fd.MeshGeometry, degree: int, move: Callable[[np.ndarray], np.ndarray], periodic: bool
 ) -> fd.MeshGeometry:
-    """Curve a trilinear mesh by moving its LGL nodes, given as (cells, nodes, 3)."""
+    """Curve a straight mesh by moving its LGL nodes, given as (cells, nodes, dimension)."""
+    dimension = mesh.topological_dimension
     space = (
-        nodal_space(mesh, degree, (3,))
+        nodal_space(mesh, degree, (dimension,))
         if periodic
         else fd.VectorFunctionSpace(mesh, "Q", degree, variant="spectral")
     )
     line = interpolation_matrix(lgl(1).nodes, lgl(degree).nodes)
     coordinates = fd.Function(space, name="coordinates")
-    straight = np.kron(line, np.kron(line, line)) @ cell_corners(true_coordinates(mesh))
+    straight = reduce(np.kron, [line] * dimension) @ cell_corners(true_coordinates(mesh))
     coordinates.dat.data_with_halos[cell_nodes(space)] = move(straight)
     return fd.Mesh(coordinates)
 
@@ -72,6 +74,32 @@ def PerturbedCubeMesh(
 
     box = fd.PeriodicBoxMesh if periodic else fd.BoxMesh
     return _mapped(box(n, n, n, 2, 2, 2, hexahedral=True, comm=comm), degree, warp, periodic)
+
+
+def PerturbedSquareMesh(
+    n: int,
+    *,
+    degree: int,
+    eta: float,
+    periodic: bool = False,
+    half_width: float = 1.0,
+    comm: MPI.Comm = fd.COMM_WORLD,
+) -> fd.MeshGeometry:
+    """The square [-1, 1]² in n² quadrilaterals, warped inside and straight on the boundary.
+
+    The parameters are those of `PerturbedCubeMesh`, and the sides have the ids 1 to 4.
+    """
+    n = require_integer("n", n, at_least=2 if periodic else 1)
+    degree, eta = require_degree(degree), require_number("eta", eta)
+    half_width = require_number("half_width", half_width, above=0)
+
+    def warp(points: np.ndarray) -> np.ndarray:
+        a, b = np.moveaxis(np.pi / 2 * (points - 1), -1, 0)
+        shift = [np.cos(a) * np.cos(3 * b), np.sin(4 * a) * np.cos(b)]
+        return half_width * (points - 1 + 2 * eta / 15 * np.stack(shift, axis=-1))
+
+    box = fd.PeriodicRectangleMesh if periodic else fd.RectangleMesh
+    return _mapped(box(n, n, 2, 2, quadrilateral=True, comm=comm), degree, warp, periodic)
 
 
 def _shell_cells(n: int, layers: int) -> tuple[np.ndarray, np.ndarray]:

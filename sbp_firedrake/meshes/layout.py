@@ -1,4 +1,4 @@
-"""Where Firedrake keeps the nodes of each hexahedron."""
+"""Where Firedrake keeps the nodes of each cell."""
 
 from functools import cache
 from typing import Any
@@ -7,22 +7,32 @@ import firedrake as fd
 import numpy as np
 
 from sbp_firedrake.errors import MeshError
+from sbp_firedrake.operators import require_degree
+from sbp_firedrake.parallel import require_agreement
+from sbp_firedrake.reference_cell import ReferenceCell
 
 
-def require_hexahedra(mesh: Any) -> None:
+def reference_cell(mesh: Any, degree: object) -> ReferenceCell:
+    """The reference cell of a mesh, if its cells are of a kind that can be used."""
     if not isinstance(mesh, fd.MeshGeometry):
         raise TypeError(f"Expected a Firedrake mesh, not {mesh!r}. For a file, use read_mesh.")
-    cell = mesh.ufl_cell()
+    cell, dimension = mesh.ufl_cell(), mesh.topological_dimension
     factors = [each.cellname for each in getattr(cell, "sub_cells", [cell])]
-    if factors not in (["hexahedron"], ["quadrilateral", "interval"]):
+    if not set(factors) <= {"interval", "quadrilateral", "hexahedron"} or dimension > 3:
         raise MeshError(
-            f"The mesh's cells are of type {' × '.join(factors)}, but hexahedra are needed. "
-            "Pass hexahedral=True to Firedrake's box meshes, or extrude a mesh of quadrilaterals."
+            f"The mesh's cells are of type {' × '.join(factors)}, but intervals, quadrilaterals or "
+            "hexahedra are needed. Pass quadrilateral=True or hexahedral=True to Firedrake's "
+            "rectangle and box meshes."
         )
-    if mesh.geometric_dimension != 3:
-        raise MeshError(f"The mesh lies in {mesh.geometric_dimension} dimensions, not in 3.")
+    if mesh.geometric_dimension != dimension:
+        raise MeshError(
+            f"The mesh has cells of {dimension} dimensions in a space of "
+            f"{mesh.geometric_dimension}. Flow on a curve or a surface is not supported."
+        )
     if getattr(mesh, "variable_layers", False):
         raise MeshError("An extruded mesh must have the same layers in every column.")
+    require_agreement(mesh.comm, "the degree", str(degree))
+    return ReferenceCell(dimension, require_degree(degree))
 
 
 def nodal_space(
@@ -31,14 +41,19 @@ def nodal_space(
     """The discontinuous space on LGL nodes, or with another `variant` on others."""
     spaces = vars(mesh).setdefault("_sbp_spaces", {})
     if (degree, shape, variant) not in spaces:
+        family = "DG" if mesh.topological_dimension == 1 else "DQ"
         if len(shape) == 2:
-            space = fd.TensorFunctionSpace(mesh, "DQ", degree, variant=variant, shape=shape)
+            space = fd.TensorFunctionSpace(mesh, family, degree, variant=variant, shape=shape)
         elif shape:
-            space = fd.VectorFunctionSpace(mesh, "DQ", degree, variant=variant, dim=shape[0])
+            space = fd.VectorFunctionSpace(mesh, family, degree, variant=variant, dim=shape[0])
         else:
-            space = fd.FunctionSpace(mesh, "DQ", degree, variant=variant)
+            space = fd.FunctionSpace(mesh, family, degree, variant=variant)
         spaces[degree, shape, variant] = space
     return spaces[degree, shape, variant]
+
+
+def continuous_family(mesh: fd.MeshGeometry) -> str:
+    return "CG" if mesh.topological_dimension == 1 else "Q"
 
 
 @cache
@@ -49,7 +64,7 @@ def _element_grid(element: Any) -> tuple[np.ndarray, np.ndarray] | None:
     except NotImplementedError:
         return None
     lines = [np.unique(column.round(13), return_index=True) for column in points.T]
-    if len(points) != scalar.space_dimension() or len(points) != len(lines[0][0]) ** 3:
+    if len(points) != scalar.space_dimension() or len(points) != len(lines[0][0]) ** len(lines):
         return None
     if not all(np.array_equal(line[0], lines[0][0]) for line in lines):
         return None
@@ -59,7 +74,7 @@ def _element_grid(element: Any) -> tuple[np.ndarray, np.ndarray] | None:
 def tensor_grid(space: Any) -> tuple[np.ndarray, np.ndarray] | None:
     """The 1D nodes of a space on [-1, 1], and its element's nodes in lexicographic order.
 
-    None if the nodes are not the same along all three axes.
+    None if the nodes are not the same along all axes.
     """
     return _element_grid(space.finat_element)
 

@@ -1,36 +1,28 @@
-"""Saving a run, and taking it up again."""
+"""Saving a run."""
 
 import json
 import os
 import shutil
-from collections.abc import Mapping
 from contextlib import nullcontext
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import firedrake as fd
 import h5py
 import numpy as np
 from firedrake.embedding import get_embedding_element_for_checkpointing
-from mpi4py import MPI
 
 from sbp_firedrake.errors import CheckpointError
-from sbp_firedrake.meshes.boundaries import boundary_names, name_boundaries
-from sbp_firedrake.meshes.layout import cell_nodes, owned_cells, tensor_grid
+from sbp_firedrake.meshes.boundaries import periodic_pairs, stored_names
+from sbp_firedrake.meshes.layout import owned_cells
 from sbp_firedrake.output import seal
-from sbp_firedrake.output.fields import cell_values
+from sbp_firedrake.output.earlier_runs import announce_backup, backup_path
 from sbp_firedrake.output.files import PathLike, output_path, require_writable, unfinished
 from sbp_firedrake.output.watchdog import watching
-from sbp_firedrake.parallel import failing_together
-from sbp_firedrake.schemes.scheme import Scheme
-from sbp_firedrake.solvers.schedule import Output
-from sbp_firedrake.solvers.stepper import TimeStepper
-
-_STATE = "sbp_state"
+from sbp_firedrake.parallel import failing_together, on_any_rank
+from sbp_firedrake.solvers.schedule import Output, Run
 
 
-def _literal(path: Path) -> Path:
+def literal(path: Path) -> Path:
     if "${" in str(path):
         raise CheckpointError(
             f"PETSc would take the '${{' in {str(path)!r} for a variable. Choose another name."
@@ -54,15 +46,17 @@ def _bit_sum(values: np.ndarray) -> int:
 
 def _stored_bit_sum(path: Path) -> int:
     with h5py.File(path, "r", locking=False) as file:
-        state = file[file.visit(lambda name: name if name.endswith(f"{_STATE}/{_STATE}") else None)]
+        state = file[
+            file.visit(lambda name: name if name.endswith(f"{seal.STATE}/{seal.STATE}") else None)
+        ]
         return sum(_bit_sum(state[start : start + 2**20]) for start in range(0, len(state), 2**20))
 
 
 class Checkpoint(Output):
     """Saves the mesh, the state, the time and the step size, for `load_checkpoint`.
 
-    The file is replaced only by one that is whole. It is not written at the start of a `solve`, so
-    running a script again by mistake does not at once destroy it.
+    The file is replaced only by one that is whole. One that this run does not go on from is moved
+    aside. A signal saves the last good state in it, and a blow-up in ``name.last-good.h5``.
 
     Parameters
     ----------
@@ -73,32 +67,57 @@ class Checkpoint(Output):
     """
 
     at_start = False
+    saves_state = True
 
     def __init__(
         self, path: PathLike, *, every: float | None = None, every_steps: int | None = None
     ) -> None:
         super().__init__(every=every, every_steps=every_steps)
-        self.path = _literal(output_path(path, ".h5", ".hdf5"))
+        self.path = literal(output_path(path, ".h5", ".hdf5"))
 
-    def prepare(self, stepper: TimeStepper) -> None:
-        comm = stepper.scheme.comm
+    def prepare(self, run: Run) -> None:
+        comm = run.scheme.comm
         require_writable(comm, self.path)
         with failing_together(comm):
             if comm.rank == 0 and self.path.exists():
                 seal.refuse_foreign_or_newer(self.path)
 
-    def write(self, stepper: TimeStepper) -> None:
-        comm, target = stepper.scheme.comm, unfinished(self.path)
-        self.prepare(stepper)
-        state = _as_stored(stepper.q)
+    def begin(self, run: Run) -> None:
+        with failing_together(run.scheme.comm):
+            if run.scheme.comm.rank == 0 and self.path.exists() and not self._is_of(run):
+                self.path.rename(backup := backup_path(run, self.path))
+                announce_backup(run, self.path, backup)
+
+    def _is_of(self, run: Run) -> bool:
+        """Whether the file is this run's own, or the one that it goes on from."""
+        record = run.record
+        if self.path in record.files:
+            return True
+        goes_on = record.is_resumed or record.start_time != 0
+        return goes_on and seal.saved_time(self.path) == record.start_time
+
+    def save_last_state(self, run: Run, keep_scheduled: bool) -> Path:
+        if not (keep_scheduled and on_any_rank(run.scheme.comm, self.path.exists())):
+            self.write_once(run)
+            return self.path
+        beside = Checkpoint(self.path.with_stem(f"{self.path.stem}.last-good"))
+        for action in (beside.prepare, beside.begin, beside.write):
+            action(run)
+        return beside.path
+
+    def write(self, run: Run) -> None:
+        comm, target = run.scheme.comm, unfinished(self.path)
+        self.prepare(run)
+        run.scheme.system.inputs.require_fixed_mesh()
+        state = _as_stored(run.q)
         try:
-            self._claim_room(stepper, target)
+            self._claim_room(run, target)
             watch = watching(target, f"CheckpointError: {self._failure('the disk is full')}")
             with (
                 watch if comm.size > 1 and comm.rank == 0 else nullcontext(),
                 failing_together(comm),
             ):
-                self._save(stepper, state, target)
+                self._save(run, state, target)
             expected = comm.allreduce(_bit_sum(state.dat.data_ro))
             with failing_together(comm):
                 if comm.rank == 0:
@@ -112,15 +131,16 @@ class Checkpoint(Output):
         finally:
             if comm.rank == 0:
                 target.unlink(missing_ok=True)
+        run.record.files.add(self.path)
 
     def _failure(self, cause: object) -> str:
         return f"Cannot write {str(self.path)!r}: {cause}. Any earlier checkpoint there is whole."
 
     @staticmethod
-    def _claim_room(stepper: TimeStepper, target: Path) -> None:
+    def _claim_room(run: Run, target: Path) -> None:
         """Find a full disk now: parallel HDF5 does not recover from one."""
-        mesh, comm = stepper.scheme.mesh, stepper.scheme.comm
-        own = stepper.q.dat.data_ro.nbytes + mesh.coordinates.dat.data_ro.nbytes
+        mesh, comm = run.scheme.mesh, run.scheme.comm
+        own = run.q.dat.data_ro.nbytes + mesh.coordinates.dat.data_ro.nbytes
         size = comm.allreduce(own + 2048 * owned_cells(mesh)) + 2**18
         with failing_together(comm):
             if comm.rank == 0:
@@ -133,85 +153,24 @@ class Checkpoint(Output):
                 target.unlink()
 
     @staticmethod
-    def _save(stepper: TimeStepper, state: fd.Function, target: Path) -> None:
-        scheme = stepper.scheme
-        run = {
-            "t": stepper.t,
-            "dt": stepper.dt,
-            "steps": stepper.steps,
+    def _save(run: Run, state: fd.Function, target: Path) -> None:
+        scheme = run.scheme
+        header = {
+            "t": run.t,
+            "dt": run.dt,
+            "steps": run.steps,
             "degree": scheme.degree,
             "variables": scheme.equations.conserved_names,
             "mesh": scheme.mesh.name,
-            "boundaries": boundary_names(scheme.mesh),
+            "boundaries": stored_names(scheme.mesh),
+            "periodic": periodic_pairs(scheme.mesh),
+            "constants": scheme.equations.state_constants(),
+            "data_reads_q": run.record.data_reads_q,
+            "data_reads_clock": run.record.data_reads_clock,
         }
         with fd.CheckpointFile(str(target), "w", comm=scheme.comm) as file:
             file.save_mesh(scheme.mesh)
-            file.save_function(state, name=_STATE)
+            file.save_function(state, name=seal.STATE)
             file.require_group(seal.GROUP)
             file.set_attr(seal.GROUP, "format_version", seal.VERSION)
-            file.set_attr(seal.GROUP, "run", json.dumps(run))
-
-
-@dataclass(frozen=True)
-class SavedRun:
-    """What a checkpoint holds. `q` has the conserved `variables`, at the saved `degree`."""
-
-    mesh: fd.MeshGeometry
-    q: fd.Function
-    t: float
-    dt: float
-    steps: int
-    degree: int
-    variables: tuple[str, ...]
-
-    def state(self, scheme: Scheme) -> fd.Function:
-        """A new Function with the saved state, interpolated if `scheme` has another degree."""
-        if scheme.mesh is not self.mesh:
-            raise ValueError("The scheme must be built on this checkpoint's mesh, its `.mesh`.")
-        if tuple(scheme.equations.conserved_names) != self.variables:
-            raise ValueError(
-                f"The checkpoint holds {', '.join(self.variables)}, "
-                f"but the scheme solves for {', '.join(scheme.equations.conserved_names)}."
-            )
-        q, grid = fd.Function(scheme.function_space, name="q"), tensor_grid(scheme.function_space)
-        assert grid is not None
-        nodes = cell_nodes(scheme.function_space, slice(owned_cells(self.mesh)))
-        q.dat.data[nodes.reshape(-1, *[len(grid[0])] * 3)] = cell_values(self.q, grid[0])
-        return q
-
-    def resume(
-        self,
-        scheme: Scheme,
-        *,
-        solver_parameters: Mapping[str, Any] | None = None,
-        options_prefix: str | None = None,
-    ) -> TimeStepper:
-        """A stepper that goes on from here. Its state is its attribute `q`."""
-        stepper = TimeStepper(
-            scheme,
-            self.state(scheme),
-            t=self.t,
-            solver_parameters=solver_parameters,
-            options_prefix=options_prefix,
-        )
-        stepper._take_over(self.steps, self.dt, scheme.degree == self.degree)
-        return stepper
-
-
-def load_checkpoint(path: PathLike, *, comm: MPI.Comm = fd.COMM_WORLD) -> SavedRun:
-    """Read what `Checkpoint` wrote, on any number of ranks.
-
-    Raises
-    ------
-    CheckpointError
-        If the file is missing, damaged, not a checkpoint, or from a newer release.
-    """
-    path = _literal(Path(path).expanduser().absolute())
-    with failing_together(comm):
-        header = seal.read_header(path) if comm.rank == 0 else None
-    run = comm.bcast(header)
-    with fd.CheckpointFile(str(path), "r", comm=comm) as file:
-        mesh = file.load_mesh(run["mesh"])
-        q = file.load_function(mesh, _STATE)
-    name_boundaries(mesh, run["boundaries"])
-    return SavedRun(mesh, q, run["t"], run["dt"], run["steps"], run["degree"], (*run["variables"],))
+            file.set_attr(seal.GROUP, "run", json.dumps(header))

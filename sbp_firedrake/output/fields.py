@@ -1,28 +1,33 @@
-"""Named fields of a state, cell by cell, as arrays of shape (cells, n, n, n, ...) on LGL nodes."""
+"""Named fields of a state, cell by cell, as arrays of shape (cells, n, …, n, ...) on LGL nodes."""
 
 from functools import cached_property
 
 import firedrake as fd
 import numpy as np
 
+from sbp_firedrake.constants import value_of
 from sbp_firedrake.equations.euler import Euler
+from sbp_firedrake.kernels.metrics import cofactors
 from sbp_firedrake.meshes.layout import cell_nodes, owned_cells, tensor_grid
-from sbp_firedrake.operators import interpolation_matrix, lgl
+from sbp_firedrake.operators import interpolation_matrix
 from sbp_firedrake.schemes.scheme import Scheme
 from sbp_firedrake.symbolic import columns, evaluate
 
-GAS_FIELDS = ("density", "velocity", "temperature", "pressure", "mach", "vorticity", "q_criterion")
+_GAS_FIELDS = ("density", "velocity", "temperature", "pressure", "mach")
+_TURNING_FIELDS = ("vorticity", "q_criterion")
 
 
 def _along(matrix: np.ndarray, axis: int, values: np.ndarray) -> np.ndarray:
     return np.moveaxis(np.tensordot(matrix, values, axes=(1, axis + 1)), 0, axis + 1)
 
 
-def resample(values: np.ndarray, nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
+def resample(
+    values: np.ndarray, nodes: np.ndarray, points: np.ndarray, dimension: int
+) -> np.ndarray:
     """Interpolate in each cell from one set of 1D nodes to another."""
     if len(nodes) == len(points) and np.allclose(nodes, points, rtol=0, atol=1e-14):
         return values
-    for axis in range(3):
+    for axis in range(dimension):
         values = _along(interpolation_matrix(nodes, points), axis, values)
     return values
 
@@ -30,36 +35,54 @@ def resample(values: np.ndarray, nodes: np.ndarray, points: np.ndarray) -> np.nd
 def cell_values(function: fd.Function, points: np.ndarray) -> np.ndarray:
     """A nodal Function on the grid of 1D `points` in each owned cell."""
     space = function.function_space()
-    grid = tensor_grid(space)
+    grid, dimension = tensor_grid(space), space.mesh().topological_dimension
     assert grid is not None
     nodes = cell_nodes(space, slice(owned_cells(space.mesh())))
-    values = function.dat.data_ro[nodes.reshape(-1, *[len(grid[0])] * 3)]
-    return resample(values, grid[0], points)
+    by_node = function.dat.data_ro.reshape(-1, *function.ufl_shape)
+    values = by_node[nodes.reshape(-1, *[len(grid[0])] * dimension)]
+    return resample(values, grid[0], points, dimension)
 
 
 def field_names(scheme: Scheme) -> tuple[str, ...]:
-    return GAS_FIELDS if isinstance(scheme.equations, Euler) else scheme.equations.primitive_names
+    if not isinstance(scheme.equations, Euler):
+        return scheme.equations.primitive_names
+    return _GAS_FIELDS + (_TURNING_FIELDS if scheme.cell.dimension > 1 else ())
+
+
+def vector_names(scheme: Scheme) -> tuple[str, ...]:
+    """The fields that have a component for each dimension. In two, vorticity is a scalar."""
+    if not isinstance(scheme.equations, Euler):
+        return ()
+    return ("velocity", "vorticity") if scheme.cell.dimension == 3 else ("velocity",)
 
 
 class Fields:
     """A state's `field_names`. Derivatives are those of each cell's own polynomial."""
 
     def __init__(self, scheme: Scheme, q: fd.Function) -> None:
-        self._equations, self._operator = scheme.equations, lgl(scheme.degree)
-        self.nodes = self._operator.nodes
+        self._equations, self._cell = scheme.equations, scheme.cell
+        self._dimension, self.nodes = scheme.cell.dimension, scheme.cell.operator.nodes
         self.positions = cell_values(scheme.nodes, self.nodes)
-        shape = self.positions.shape[:-1]
-        states = columns(cell_values(q, self.nodes).reshape(*shape, scheme._unknowns))
+        shape, unknowns = self.positions.shape[:-1], len(self._equations.conserved_names)
+        states = columns(cell_values(q, self.nodes).reshape(*shape, unknowns))
         self._primitives = evaluate(self._equations.primitives(states), shape)
+        self._corner = (slice(None), *[slice(1)] * self._dimension)
 
     def _slopes(self, values: np.ndarray) -> np.ndarray:
-        return np.stack([_along(self._operator.derivative, axis, values) for axis in range(3)], -2)
+        derivative = self._cell.operator.derivative
+        return np.stack([_along(derivative, axis, values) for axis in range(self._dimension)], -2)
 
     @cached_property
     def _metrics(self) -> tuple[np.ndarray, np.ndarray]:
-        tangents = self._slopes(self.positions - self.positions[:, :1, :1, :1])
-        terms = np.cross(np.roll(tangents, -1, axis=-2), np.roll(tangents, -2, axis=-2))
-        return terms, (terms[..., 0, :] * tangents[..., 0, :]).sum(axis=-1)
+        slopes = self._slopes(self.positions - self.positions[self._corner])
+        tangents = [columns(slopes[..., axis, :]) for axis in range(self._dimension)]
+        rows = [cofactors(axis, *tangents) for axis in range(self._dimension)]
+        terms = np.stack([evaluate(row, slopes.shape[:-2]) for row in rows], axis=-2)
+        return terms, (terms[..., 0, :] * slopes[..., 0, :]).sum(axis=-1)
+
+    @property
+    def left_handed(self) -> np.ndarray:
+        return self.jacobian[self._corner].ravel() < 0
 
     @property
     def jacobian(self) -> np.ndarray:
@@ -69,13 +92,22 @@ class Fields:
     @cached_property
     def _velocity_gradient(self) -> np.ndarray:
         """∂u_i/∂x_m, in the last two axes."""
-        slopes = self._slopes(self._primitives[..., 1:4]) / self.jacobian[..., None, None]
+        slopes = (
+            self._slopes(self._primitives[..., 1 : 1 + self._dimension])
+            / self.jacobian[..., None, None]
+        )
         return np.swapaxes(slopes, -1, -2) @ self._metrics[0]
 
     def integral(self, values: np.ndarray) -> float:
         """Over this rank's cells."""
-        weights = self._operator.cell_weights
+        weights = self._cell.weights
         return float(((values * np.abs(self.jacobian)).reshape(-1, len(weights)) @ weights).sum())
+
+    def magnitude(self, name: str) -> np.ndarray:
+        values = self.values(name)
+        return (
+            np.linalg.norm(values, axis=-1) if values.ndim == self.positions.ndim else abs(values)
+        )
 
     def values(
         self, name: str, points: np.ndarray | None = None, cells: np.ndarray | slice = slice(None)
@@ -83,7 +115,8 @@ class Fields:
         """A field in some `cells`, at the nodes or on the grid of 1D `points`."""
 
         def sampled(values: np.ndarray) -> np.ndarray:
-            return resample(values[cells], self.nodes, self.nodes if points is None else points)
+            grid = self.nodes if points is None else points
+            return resample(values[cells], self.nodes, grid, self._dimension)
 
         def primitive(index: int | slice) -> np.ndarray:
             return sampled(self._primitives[..., index])
@@ -91,24 +124,25 @@ class Fields:
         gas = self._equations
         if not isinstance(gas, Euler):
             return primitive(gas.primitive_names.index(name))
+        velocity, temperature = slice(1, 1 + self._dimension), 1 + self._dimension
+        gamma, gas_constant = value_of(gas.gamma), value_of(gas.gas_constant)
         match name:
             case "density":
                 return primitive(0)
             case "velocity":
-                return primitive(slice(1, 4))
+                return primitive(velocity)
             case "temperature":
-                return primitive(4)
+                return primitive(temperature)
             case "pressure":
-                return primitive(0) * gas.gas_constant * primitive(4)
+                return primitive(0) * gas_constant * primitive(temperature)
             case "mach":
                 # Between nodes, an under-resolved temperature may dip below zero.
-                sound = np.sqrt(gas.gamma * gas.gas_constant * np.abs(primitive(4)))
-                return np.linalg.norm(primitive(slice(1, 4)), axis=-1) / sound
+                sound = np.sqrt(gamma * gas_constant * np.abs(primitive(temperature)))
+                return np.linalg.norm(primitive(velocity), axis=-1) / sound
             case "vorticity":
                 gradient = self._velocity_gradient
-                return sampled(
-                    (gradient - np.swapaxes(gradient, -1, -2))[..., [2, 0, 1], [1, 2, 0]]
-                )
+                entries = (1, 0) if self._dimension == 2 else ([2, 0, 1], [1, 2, 0])
+                return sampled((gradient - np.swapaxes(gradient, -1, -2))[..., *entries])
             case "q_criterion":
                 return -0.5 * np.einsum("...im,...mi->...", *[sampled(self._velocity_gradient)] * 2)
         raise KeyError(name)

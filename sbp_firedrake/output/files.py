@@ -30,6 +30,10 @@ def require_writable(comm: MPI.Comm, path: Path) -> None:
         if comm.rank == 0:
             if path.is_dir():
                 raise IsADirectoryError(f"Cannot write {str(path)!r}: it is a folder.")
+            if blocking := next((each for each in path.parents if each.is_file()), None):
+                raise NotADirectoryError(
+                    f"Cannot write {str(path)!r}: {str(blocking)!r} is a file, and not a folder."
+                )
             path.parent.mkdir(parents=True, exist_ok=True)
             unfinished(path).touch()
             unfinished(path).unlink()
@@ -43,8 +47,3 @@ def replacing(path: Path) -> Iterator[Path]:
         unfinished(path).replace(path)
     finally:
         unfinished(path).unlink(missing_ok=True)
-
-
-def is_before(time: float, now: float) -> bool:
-    """Whether a record belongs to the run that leads up to `now`, and so is kept."""
-    return time < now - 1e-13 * abs(now)

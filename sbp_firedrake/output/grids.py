@@ -2,13 +2,16 @@
 
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from vtkmodules.util.numpy_support import numpy_to_vtk, numpy_to_vtkIdTypeArray, vtk_to_numpy
 from vtkmodules.vtkCommonCore import vtkPoints
 from vtkmodules.vtkCommonDataModel import (
     VTK_HEXAHEDRON,
+    VTK_LAGRANGE_CURVE,
     VTK_LAGRANGE_HEXAHEDRON,
+    VTK_LAGRANGE_QUADRILATERAL,
     vtkCellArray,
     vtkLagrangeHexahedron,
     vtkUnstructuredGrid,
@@ -16,43 +19,54 @@ from vtkmodules.vtkCommonDataModel import (
 from vtkmodules.vtkFiltersCore import vtkContourFilter
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridWriter
 
+_LAGRANGE_CELLS = {1: VTK_LAGRANGE_CURVE, 2: VTK_LAGRANGE_QUADRILATERAL, 3: VTK_LAGRANGE_HEXAHEDRON}
 
-def _vtk_order(degree: int) -> np.ndarray:
-    """The lexicographic index (i, j, k) of each point of a VTK hexahedron."""
-    indices = list(np.ndindex(*[degree + 1] * 3))
-    places = [vtkLagrangeHexahedron.PointIndexFromIJK(*ijk, [degree] * 3) for ijk in indices]
+
+def _vtk_order(degree: int, dimension: int) -> np.ndarray:
+    """The index (i, j, k) of each point of a VTK cell, which orders them as a hexahedron does."""
+    indices = list(np.ndindex(*[degree + 1] * dimension))
+    zeros = (0,) * (3 - dimension)
+    places = [vtkLagrangeHexahedron.PointIndexFromIJK(*x, *zeros, [degree] * 3) for x in indices]
     return np.array(indices)[np.argsort(places)]
+
+
+def _as_vtk(values: np.ndarray, is_vector: bool) -> Any:
+    """VTK's vectors have three components."""
+    if not is_vector:
+        return numpy_to_vtk(values.ravel(), deep=True)
+    rows = values.reshape(-1, values.shape[-1])
+    return numpy_to_vtk(np.pad(rows, [(0, 0), (0, 3 - rows.shape[1])]), deep=True)
 
 
 def _grid(
     cell_type: int, cells: np.ndarray, positions: np.ndarray, fields: Mapping[str, np.ndarray]
 ) -> vtkUnstructuredGrid:
     grid, points, connections = vtkUnstructuredGrid(), vtkPoints(), vtkCellArray()
-    points.SetData(numpy_to_vtk(positions.reshape(-1, 3), deep=True))
+    points.SetData(_as_vtk(positions, is_vector=True))
     offsets = np.arange(len(cells) + 1) * cells.shape[1]
     connections.SetData(*(numpy_to_vtkIdTypeArray(x, deep=True) for x in (offsets, cells.ravel())))
     grid.SetPoints(points)
     grid.SetCells(cell_type, connections)
     for name, values in fields.items():
-        array = numpy_to_vtk(np.ascontiguousarray(values).reshape(-1, *values.shape[4:]), deep=True)
+        array = _as_vtk(values, values.ndim == positions.ndim)
         array.SetName(name)
         grid.GetPointData().AddArray(array)
     return grid
 
 
 def _point_numbers(positions: np.ndarray) -> np.ndarray:
-    return np.arange(positions.size // 3, dtype=np.int64).reshape(positions.shape[:-1])
+    return np.arange(positions[..., 0].size, dtype=np.int64).reshape(positions.shape[:-1])
 
 
 def write_cells(
     path: Path, positions: np.ndarray, fields: Mapping[str, np.ndarray], left_handed: np.ndarray
 ) -> None:
-    """Write values on equally spaced points as Lagrange hexahedra, all of them right-handed."""
-    numbers = _point_numbers(positions)
+    """Write values on equally spaced points as Lagrange cells, all of them right-handed."""
+    numbers, dimension = _point_numbers(positions), positions.shape[-1]
     numbers[left_handed] = numbers[left_handed, ::-1]
-    cells = numbers[:, *_vtk_order(positions.shape[1] - 1).T]
+    cells = numbers[:, *_vtk_order(positions.shape[1] - 1, dimension).T]
     writer = vtkXMLUnstructuredGridWriter()
-    writer.SetInputData(_grid(VTK_LAGRANGE_HEXAHEDRON, cells, positions, fields))
+    writer.SetInputData(_grid(_LAGRANGE_CELLS[dimension], cells, positions, fields))
     writer.SetCompressorTypeToNone()
     writer.SetHeaderTypeToUInt64()
     writer.EncodeAppendedDataOff()
@@ -64,7 +78,7 @@ def write_cells(
 def cut(positions: np.ndarray, values: np.ndarray, height: np.ndarray) -> np.ndarray:
     """The triangles where `height` is zero, as (triangles, 3 corners, position and value)."""
     numbers, size = _point_numbers(positions), positions.shape[1] - 1
-    corners = [numbers[:, i : i + size, j : j + size, k : k + size] for i, j, k in _vtk_order(1)]
+    corners = [numbers[:, i : i + size, j : j + size, k : k + size] for i, j, k in _vtk_order(1, 3)]
     cells = np.stack(corners, axis=-1).reshape(-1, 8)
     grid = _grid(VTK_HEXAHEDRON, cells, positions, {"value": values, "height": height})
     grid.GetPointData().SetActiveScalars("height")

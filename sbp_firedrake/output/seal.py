@@ -15,7 +15,7 @@ import h5py
 from sbp_firedrake.errors import CheckpointError
 
 VERSION = 1
-GROUP = "sbp_firedrake"
+GROUP, STATE = "sbp_firedrake", "sbp_state"
 _MARK = b"sbp-firedrake checkpoint"
 _LENGTH = len(_MARK) + hashlib.sha256().digest_size
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -63,6 +63,15 @@ def refuse_foreign_or_newer(path: Path) -> None:
             f"{str(path)!r} has format version {version}, which is newer than this release's "
             f"{VERSION}. Upgrade sbp-firedrake."
         )
+
+
+def saved_time(path: Path) -> float | None:
+    """The time in a checkpoint's header, if that can be read. The seal is not checked."""
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            return json.loads(file[GROUP].attrs["run"])["t"]
+    except (OSError, KeyError, RuntimeError, TypeError, ValueError):
+        return None
 
 
 def read_header(path: Path) -> dict[str, Any]:

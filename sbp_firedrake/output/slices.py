@@ -1,16 +1,18 @@
-"""A picture of a field on a plane."""
+"""A picture of a field: all of it, or in three dimensions a plane."""
 
+import re
 import shutil
 from collections.abc import Sequence
 
 import numpy as np
 
 from sbp_firedrake.errors import require_choice, require_number
-from sbp_firedrake.output.fields import Fields, field_names, resample
+from sbp_firedrake.output import pictures
+from sbp_firedrake.output.earlier_runs import announce_backup, backup_path
+from sbp_firedrake.output.fields import Fields, field_names, resample, vector_names
 from sbp_firedrake.output.files import PathLike, output_path, replacing, require_writable
 from sbp_firedrake.parallel import failing_together
-from sbp_firedrake.solvers.schedule import Output
-from sbp_firedrake.solvers.stepper import TimeStepper
+from sbp_firedrake.solvers.schedule import Output, Run
 
 _AXES = ("x", "y", "z")
 
@@ -23,7 +25,7 @@ def _range(name: str, pair: Sequence[float]) -> tuple[float, float]:
 
 
 class Slice(Output):
-    """Draws a field on a plane as a PNG.
+    """Draws a field as a PNG: on a plane in 3D, all of it in 2D, and as a line in 1D.
 
     Parameters
     ----------
@@ -34,11 +36,11 @@ class Slice(Output):
         One of the fields of `VTKSeries`; by default the first. A vector is drawn by its length, or
         by one component as in ``"vorticity_z"``.
     normal, at
-        The plane's normal, ``"x"``, ``"y"`` or ``"z"``, and its place; by default the middle.
+        In 3D, the normal ``"x"``, ``"y"`` or ``"z"`` and the plane's place, by default the middle.
     window
-        The part to show, as ``((left, right), (bottom, top))``.
+        The part to show, as ``((left, right), (bottom, top))``, or in 1D ``(left, right)``.
     limits
-        The ends of the colour scale.
+        The ends of the colour scale, or in 1D of the vertical axis.
     every, every_steps
         The interval in time or in steps. With neither, only the end of a `solve`.
     """
@@ -50,7 +52,7 @@ class Slice(Output):
         *,
         normal: str = "z",
         at: float | None = None,
-        window: Sequence[Sequence[float]] | None = None,
+        window: Sequence | None = None,
         limits: Sequence[float] | None = None,
         every: float | None = None,
         every_steps: int | None = None,
@@ -60,23 +62,35 @@ class Slice(Output):
         self.path, self._field = output_path(path, ".png"), field
         self._axis = _AXES.index(require_choice("normal", normal, _AXES))
         self._at = None if at is None else require_number("at", at)
-        if window is not None and np.shape(window) != (2, 2):
+        if window is not None and np.shape(window) not in [(2,), (1, 2), (2, 2)]:
             raise ValueError(f"window must be ((left, right), (bottom, top)), not {window!r}.")
-        self._window = None if window is None else [_range("window", pair) for pair in window]
+        pairs = [] if window is None else np.reshape(window, (-1, 2)).tolist()
+        self._window = [_range("window", pair) for pair in pairs]
         self._limits = (None, None) if limits is None else _range("limits", limits)
 
-    def prepare(self, stepper: TimeStepper) -> None:
-        scheme = stepper.scheme
+    def prepare(self, run: Run) -> None:
+        scheme, dimension = run.scheme, run.scheme.cell.dimension
         require_writable(scheme.comm, self.path)
         names = field_names(scheme)
         self._choices: dict[str, tuple[str, int | None]] = {name: (name, None) for name in names}
-        for vector in {"velocity", "vorticity"}.intersection(names):
-            self._choices |= {f"{vector}_{axis}": (vector, m) for m, axis in enumerate(_AXES)}
+        for vector in vector_names(scheme):
+            self._choices |= {f"{vector}_{x}": (vector, m) for m, x in enumerate(_AXES[:dimension])}
+        if dimension == 2 and "vorticity" in names:
+            self._choices["vorticity_z"] = ("vorticity", None)
         self._name = require_choice("field", self._field or names[0], self._choices)
+        if dimension > 1 and len(self._window) == 1:
+            raise ValueError("Above one dimension, window must be ((left, right), (bottom, top)).")
+        if dimension == 3:
+            self._place_plane(run)
+        elif self._axis != 2 or self._at:
+            raise ValueError(
+                f"On a {dimension}D mesh a Slice draws the whole field, and takes no normal or at."
+            )
 
-        heights = Fields(scheme, stepper.q).positions[..., self._axis]
-        low = min(scheme.comm.allgather(heights.min(initial=np.inf)))
-        high = max(scheme.comm.allgather(heights.max(initial=-np.inf)))
+    def _place_plane(self, run: Run) -> None:
+        comm, heights = run.scheme.comm, Fields(run.scheme, run.q).positions[..., self._axis]
+        low = min(comm.allgather(heights.min(initial=np.inf)))
+        high = max(comm.allgather(heights.max(initial=-np.inf)))
         self._plane = (low + high) / 2 if self._at is None else self._at
         margin = 1e-7 * (high - low)
         if not low - margin <= self._plane <= high + margin:
@@ -87,60 +101,77 @@ class Slice(Output):
         # A plane exactly through faces would be cut twice, or by round-off not at all.
         self._cut_at = np.clip(self._plane + margin, low + margin, high - margin)
 
-    def write(self, stepper: TimeStepper) -> None:
+    def begin(self, run: Run) -> None:
+        with failing_together(run.scheme.comm):
+            if run.scheme.comm.rank == 0 and self.at_start and self.path not in run.record.files:
+                self._put_aside(run)
+        run.record.files.add(self.path)
+
+    def _put_aside(self, run: Run) -> None:
+        """Move the pictures that an earlier run made of steps that this one has yet to take."""
+        pattern = re.compile(
+            rf"{re.escape(self.path.stem)}_(\d{{7,}}){re.escape(self.path.suffix)}"
+        )
+        first = run.record.start_steps + run.record.is_resumed
+        matches = ((pattern.fullmatch(each.name), each) for each in self.path.parent.iterdir())
+        if stale := [each for match, each in matches if match and int(match[1]) >= first]:
+            folder = backup_path(run, self.path).with_suffix("")
+            folder.mkdir(exist_ok=True)
+            for picture in stale:
+                picture.rename(folder / picture.name)
+            announce_backup(run, self.path.with_stem(f"{self.path.stem}_*"), folder)
+
+    def _sample(self, run: Run) -> np.ndarray:
+        """Segments or triangles, as (pieces, points, position and value)."""
+        scheme, (name, component) = run.scheme, self._choices[self._name]
+        fields, dimension = Fields(scheme, run.q), scheme.cell.dimension
+        near = np.ones(len(fields.positions), bool)
+        if dimension == 3:
+            heights = fields.positions[..., self._axis] - self._cut_at
+            low, high = heights.min(axis=(1, 2, 3)), heights.max(axis=(1, 2, 3))
+            near = np.maximum(low, -high) <= 0.25 * (high - low)
+        # A large mesh already has a node for each pixel.
+        is_large = scheme.comm.allreduce(int(near.sum())) * scheme.cell.size**2 > 2e5
+        fine = np.linspace(-1, 1, scheme.degree + 1 if is_large else 2 * scheme.degree + 3)
+        positions = resample(fields.positions[near], fields.nodes, fine, dimension)
+        values = fields.values(name, fine, near)
+        if values.ndim == positions.ndim:
+            whole = component is None and dimension > 1
+            values = np.linalg.norm(values, axis=-1) if whole else values[..., component or 0]
+        if dimension < 3:
+            points = np.concatenate([positions, values[..., None]], axis=-1)
+            return points if dimension == 1 else pictures.triangles_of(points)
+        if not near.any():
+            return np.empty((0, 3, 3))
         from sbp_firedrake.output.grids import cut
 
-        scheme, (name, component) = stepper.scheme, self._choices[self._name]
-        fields = Fields(scheme, stepper.q)
-        heights = fields.positions[..., self._axis] - self._cut_at
-        low, high = heights.min(axis=(1, 2, 3)), heights.max(axis=(1, 2, 3))
-        near = np.maximum(low, -high) <= 0.25 * (high - low)
-        fine = np.linspace(-1, 1, 2 * scheme.degree + 3)
-        positions = resample(fields.positions[near], fields.nodes, fine)
-        values = fields.values(name, fine, near)
-        if values.ndim == 5:
-            values = (
-                np.linalg.norm(values, axis=-1) if component is None else values[..., component]
-            )
-        triangles = np.empty((0, 3, 4))
-        if near.any():
-            triangles = cut(positions, values, positions[..., self._axis] - self._cut_at)
-        pieces = scheme.comm.gather(triangles)
-        with failing_together(scheme.comm):
+        triangles = cut(positions, values, positions[..., self._axis] - self._cut_at)
+        return np.delete(triangles, self._axis, axis=2)
+
+    def write(self, run: Run) -> None:
+        comm, dimension = run.scheme.comm, run.scheme.cell.dimension
+        pieces = comm.gather(self._sample(run))
+        with failing_together(comm):
             if pieces is not None:
-                self._draw(np.concatenate(pieces), stepper.t)
+                self._draw(np.concatenate(pieces), dimension, run.t)
                 if self.at_start:
-                    shutil.copy(
-                        self.path, self.path.with_stem(f"{self.path.stem}_{stepper.steps:07d}")
-                    )
+                    shutil.copy(self.path, self.path.with_stem(f"{self.path.stem}_{run.steps:07d}"))
 
-    def _draw(self, triangles: np.ndarray, t: float) -> None:
-        from matplotlib.figure import Figure
-        from matplotlib.tri import Triangulation
-
-        across = [m for m in range(3) if m != self._axis]
-        for m, (low, high) in zip(across, self._window or [], strict=False):
-            sides = triangles[:, :, m]
-            triangles = triangles[(sides.max(axis=1) >= low) & (sides.min(axis=1) <= high)]
-        if not len(triangles):
+    def _draw(self, pieces: np.ndarray, dimension: int, t: float) -> None:
+        for m, (low, high) in enumerate(self._window[: pieces.shape[2] - 1]):
+            pieces = pieces[
+                (pieces[..., m].max(axis=1) >= low) & (pieces[..., m].min(axis=1) <= high)
+            ]
+        if not len(pieces):
             raise ValueError(f"The slice for {str(self.path)!r} holds no part of the mesh.")
-        corners = triangles.reshape(-1, 4)
-        x, y = corners[:, across].T
-        figure = Figure(figsize=(7, 5.5), layout="compressed")
-        axes = figure.subplots()
-        picture = axes.tripcolor(
-            Triangulation(x, y, np.arange(len(corners)).reshape(-1, 3)),
-            corners[:, 3],
-            shading="gouraud",
-            vmin=self._limits[0],
-            vmax=self._limits[1],
-        )
-        axes.set(aspect="equal", xlabel=_AXES[across[0]], ylabel=_AXES[across[1]])
-        axes.margins(0)
-        if self._window:
-            axes.set(xlim=self._window[0], ylim=self._window[1])
-        plane = f"{_AXES[self._axis]} = {round(self._plane, 12) + 0:.4g}"
-        axes.set_title(f"{self._name} on {plane} at t = {t:.6g}", parse_math=False)
-        figure.colorbar(picture)
+        title = self._name
+        if dimension == 3:
+            title += f" on {_AXES[self._axis]} = {round(self._plane, 12) + 0:.4g}"
+        title += f" at t = {t:.6g}"
+        if dimension == 1:
+            figure = pictures.line(pieces, title, self._window, self._limits)
+        else:
+            labels = [axis for m, axis in enumerate(_AXES) if m != self._axis]
+            figure = pictures.colour_map(pieces, title, labels, self._window, self._limits)
         with replacing(self.path) as target:
             figure.savefig(target, format="png", dpi=120, bbox_inches="tight")

@@ -1,164 +1,89 @@
-"""Matching conditions to the parts of a mesh's boundary, and evaluating their data there."""
+"""The data of boundary conditions, and the temperature that outlets take when given none."""
 
-import numbers
-from collections.abc import Mapping
 from typing import Any
 
-import firedrake as fd
 import numpy as np
+from mpi4py import MPI
 
 from sbp_firedrake.equations.base import Equations
 from sbp_firedrake.equations.boundary_conditions import BoundaryCondition
-from sbp_firedrake.errors import format_point
+from sbp_firedrake.equations.gas import split
 from sbp_firedrake.geometry.face_points import Points, normals
-from sbp_firedrake.geometry.faces import mesh_faces
 from sbp_firedrake.geometry.metrics import Metrics
-from sbp_firedrake.meshes.boundaries import boundary_names
-from sbp_firedrake.parallel import smallest
-from sbp_firedrake.schemes.states import Field, Sites, conserved_states, require_valid
-
-REST = "on_boundary"
-
-
-class Boundaries:
-    """The parts of a mesh's boundary, as masks over this rank's boundary faces."""
-
-    def __init__(self, mesh: fd.MeshGeometry) -> None:
-        self._comm, faces = mesh.comm, mesh_faces(mesh)
-        self.faces, self.marked = faces.boundary, faces.marked
-        self._names = {
-            name: present
-            for name, ids in boundary_names(mesh).items()
-            if (present := [each for each in ids if each in self.marked])
-        }
-        self.unmarked = ~self._union(list(self.marked))
-
-    def _union(self, ids: list) -> np.ndarray:
-        return np.any(
-            [np.zeros(len(self.faces), bool), *(self.marked[each] for each in ids)], axis=0
-        )
-
-    def count(self, mask: np.ndarray) -> int:
-        return self._comm.allreduce(int(mask.sum()))
-
-    def label(self, part: int | str) -> str:
-        names = [repr(name) for name, ids in self._names.items() if part in ids]
-        return f"{' or '.join(names)} (id {part})" if names else repr(part)
-
-    def describe(self) -> str:
-        parts = [*map(self.label, self.marked)]
-        if untagged := self.count(self.unmarked):
-            parts.append(f"{untagged} untagged faces")
-        return (
-            f"The mesh's boundaries are: {', '.join(parts)}."
-            if parts
-            else "The mesh has no boundary."
-        )
-
-    def ids(self, key: Any) -> list:
-        """The boundary ids that a name, an id or a tuple of them stands for."""
-        if isinstance(key, tuple | list) and key:
-            return list(dict.fromkeys(each for part in key for each in self.ids(part)))
-        if isinstance(key, str) and key in self._names:
-            return self._names[key]
-        if (
-            isinstance(key, str | numbers.Integral)
-            and not isinstance(key, bool)
-            and key in self.marked
-        ):
-            return [key]
-        raise ValueError(f"There is no boundary {key!r}. {self.describe()}")
-
-    def mask(self, key: Any) -> np.ndarray:
-        """The faces of a boundary; "on_boundary" is all of them."""
-        everywhere = isinstance(key, str) and key == REST
-        return np.ones(len(self.faces), bool) if everywhere else self._union(self.ids(key))
-
-    def assign(self, conditions: Mapping | None, equations: Equations) -> dict[Any, np.ndarray]:
-        """Each key's faces, checking that every face has exactly one condition."""
-        if conditions is not None and not isinstance(conditions, Mapping):
-            raise TypeError(
-                f'boundary_conditions must be a dict such as {{"{REST}": FarField(state)}}.'
-            )
-        conditions = conditions or {}
-        masks: dict[Any, np.ndarray] = {}
-        rest = np.ones(len(self.faces), bool)
-        for key, condition in conditions.items():
-            if not isinstance(condition, BoundaryCondition):
-                raise TypeError(
-                    f"The condition for {key!r} must be one such as FarField(state) or SlipWall(), "
-                    f"not {condition!r:.80}."
-                )
-            condition.check(equations)
-            if key == REST:
-                continue
-            mask = self.mask(key)
-            for other, taken in masks.items():
-                if self.count(mask & taken):
-                    raise ValueError(
-                        f"The conditions for {other!r} and {key!r} cover the same faces."
-                    )
-            masks[key] = mask
-            rest &= ~mask
-        if REST in conditions:
-            # "All the rest" may be nothing, so that one script serves periodic meshes too.
-            return masks | ({REST: rest} if self.count(rest) else {})
-        if self.count(rest):
-            missing = [
-                self.label(part) for part, mask in self.marked.items() if self.count(mask & rest)
-            ]
-            missing += ["the untagged faces"] * bool(self.count(self.unmarked))
-            raise ValueError(
-                f"There is no boundary condition for {', '.join(missing)}. {self.describe()} "
-                f'The key "{REST}" covers all that have no other.'
-            )
-        return masks
+from sbp_firedrake.reference_cell import ReferenceCell
+from sbp_firedrake.schemes.data import Data, Receiver
+from sbp_firedrake.schemes.fields import Sites
+from sbp_firedrake.symbolic import columns
 
 
-class BoundaryData:
-    """The data of one condition at its points, evaluated again only when it may have changed."""
+class BoundaryData(Data):
+    """The data of one condition at its points."""
+
+    normals: np.ndarray
 
     def __init__(
         self,
         key: Any,
         condition: BoundaryCondition,
         equations: Equations,
-        degree: int,
+        cell: ReferenceCell,
         metrics: Metrics,
         points: Points,
+        receive: Receiver,
     ) -> None:
-        self._equations, self.normals = equations, normals(metrics, points)
-        mesh = metrics.nodes.function_space().mesh()
-        sites = Sites(mesh, degree, metrics.nodes.dat.data_ro[points.node], points.node)
-        self._data = condition.data(equations)
-        subject = f"of {type(condition).__name__} on {key!r}"
-        self._fields = {
-            name: Field(f"The {name} {subject}", datum.value, datum.size, sites)
-            for name, datum in self._data.items()
-        }
-        self.moves = any(field.moves for field in self._fields.values())
+        self.condition, self.label = condition, f"{type(condition).__name__} on {key!r}"
+        self.positions = metrics.positions[points.node]
+        self.cells = points.face // cell.face_count
+        sites = Sites(metrics.nodes.function_space().mesh(), cell, self.positions, points.node)
+        label = self.label
+        super().__init__(
+            lambda name: f"The {name} of {label}",
+            condition.data(equations),
+            equations,
+            sites,
+            receive,
+            normals(metrics, points),
+        )
+        weights = np.tile(cell.face_weights, len(points) // cell.face_size)
+        self.areas = weights * np.linalg.norm(self.normals, axis=1)
 
-    def changes(self, t: float) -> dict[str, np.ndarray]:
-        """The values at time `t` of the data that has changed since the last call."""
-        stale = [name for name, field in self._fields.items() if field.is_stale(t)]
-        try:
-            return {name: self._evaluate(name, t) for name in stale}
-        except BaseException:
-            for name in stale:
-                self._fields[name].forget()
-            raise
+    def inflow_temperature(self) -> Any:
+        data = {name: columns(values) for name, values in self.values.items()}
+        return self.condition.inflow_temperature(self.equations, data)  # type: ignore[arg-type]
 
-    def _evaluate(self, name: str, t: float) -> np.ndarray:
-        field, kind = self._fields[name], self._data[name].kind
-        if kind == "state":
-            return conserved_states(self._equations, field, t)
-        values = field.evaluate(t)
-        positive = {name: values[:, 0]} if kind == "positive" else {}
-        require_valid(field.name, t, field.sites, values, [name] * field.size, positive)
-        if kind == "inward":
-            outward = field.sites.positions[(values * self.normals).sum(axis=1) >= 0]
-            if found := smallest(field.sites.comm, tuple(outward[0]) if len(outward) else None):
-                raise ValueError(
-                    f"{field.name} does not point into the mesh at {format_point(found)}."
-                )
-        return values
+
+class AmbientTemperature:
+    """The mean temperature of the inflow conditions, or with none, that of the mean state.
+
+    Neither depends on the units or on where a run was restarted. The temperature inside the outlet
+    would not do: what flows back in would then feed on itself.
+    """
+
+    def __init__(self, comm: MPI.Comm, boundaries: list[BoundaryData], weights: np.ndarray) -> None:
+        self._comm, self._weights = comm, weights
+        self._wanted = [
+            (data, name) for data in boundaries for name in data.kinds if name not in data.fields
+        ]
+        given = BoundaryCondition.inflow_temperature
+        self._inflows = [x for x in boundaries if type(x.condition).inflow_temperature is not given]
+        self._revision = -1
+
+    def update(self, states: np.ndarray) -> None:
+        if not self._wanted:
+            return
+        if not self._inflows:
+            temperature = self._of_mean_state(states)
+        elif self._revision != (revision := sum(data.revision for data in self._inflows)):
+            parts = [(x.areas @ x.inflow_temperature(), x.areas.sum()) for x in self._inflows]
+            total, area = self._comm.allreduce(np.sum(parts, axis=0))
+            temperature, self._revision = total / area, revision
+        else:
+            return
+        for data, name in self._wanted:
+            data.set(name, np.full((1, 1), temperature))
+
+    def _of_mean_state(self, states: np.ndarray) -> float:
+        gas = self._wanted[0][0].equations
+        totals = self._comm.allreduce(self._weights @ states.reshape(-1, len(gas.conserved_names)))
+        with np.errstate(all="ignore"):
+            return float(split(gas.primitives(columns(totals[None])))[2][0])

@@ -11,21 +11,27 @@ from sbp_firedrake.equations.base import Equations, TwoPointFunction
 from sbp_firedrake.equations.boundary_conditions import BoundaryCondition, BoundaryPoint
 from sbp_firedrake.equations.euler import Euler
 from sbp_firedrake.equations.faces import Coupling
+from sbp_firedrake.equations.sources import ConstantMassFlow, Source
 from sbp_firedrake.errors import require_choice, require_number
 from sbp_firedrake.geometry.face_points import FacePoints
 from sbp_firedrake.geometry.metrics import Metrics, compute_metrics
 from sbp_firedrake.kernels.sizes import Sizes
-from sbp_firedrake.meshes.layout import nodal_space, owned_nodes
-from sbp_firedrake.operators import lgl
-from sbp_firedrake.schemes.boundary_data import Boundaries, BoundaryData
+from sbp_firedrake.kernels.sources import SourceTerms
+from sbp_firedrake.meshes.layout import nodal_space, owned_nodes, reference_cell
+from sbp_firedrake.parallel import require_agreement
+from sbp_firedrake.schemes.boundaries import Boundaries
+from sbp_firedrake.schemes.boundary_data import BoundaryData
+from sbp_firedrake.schemes.data import Data
+from sbp_firedrake.schemes.fields import Sites
 from sbp_firedrake.schemes.residual import Residual
 from sbp_firedrake.schemes.residual_loops import Patch, ResidualLoops, by_chunk
-from sbp_firedrake.schemes.scheme import Scheme, require_equations
+from sbp_firedrake.schemes.scheme import Scheme, equations_on, time_for
+from sbp_firedrake.schemes.sources import source_terms
 from sbp_firedrake.symbolic import Vector, columns, evaluate, placeholders, trial
 
 
 class Force(NamedTuple):
-    """The force of the gas on a boundary; each part is an array of three components."""
+    """The force of the gas on a boundary; each part has a component for each dimension."""
 
     pressure: np.ndarray
     viscous: np.ndarray
@@ -40,12 +46,16 @@ class _Default(str):
 
 
 def _choose(
-    name: str, choice: Any, choices: Mapping[str, TwoPointFunction], equations: Equations
+    name: str,
+    choice: Any,
+    choices: Mapping[str, TwoPointFunction],
+    equations: Equations,
+    dimension: int,
 ) -> TwoPointFunction:
     if callable(choice):
         size = len(equations.conserved_names)
         a, b = (equations.node(placeholders(side, size)) for side in "ab")
-        flux = trial(name, choice, equations, a, b, placeholders("n", 3))
+        flux = trial(name, choice, equations, a, b, placeholders("n", dimension))
         if not isinstance(flux, Vector) or len(flux) != size:
             raise TypeError(f"{name} must return a symbolic.Vector of {size} components.")
         return choice
@@ -72,18 +82,32 @@ class _Boundary:
         self.mask = mask
         points = all_points.on(all_points.faces.boundary[mask])
         self.jacobian = metrics.jacobian.dat.data_ro[points.node]
-        self.data = BoundaryData(key, condition, scheme.equations, scheme.degree, metrics, points)
         arrays = {
             name: by_chunk(np.zeros((len(points), datum.size)))
             for name, datum in condition.data(scheme.equations).items()
         }
+
+        def receive(name: str, values: np.ndarray) -> None:
+            arrays[name][...] = by_chunk(values)
+
+        self.data = BoundaryData(
+            key, condition, scheme.equations, scheme.cell, metrics, points, receive
+        )
         self.patch = Patch(condition, points, arrays)
 
-    def update(self, t: float) -> bool:
-        changes = self.data.changes(t)
-        for name, values in changes.items():
-            self.patch.data[name][...] = by_chunk(values)
-        return bool(changes)
+
+def _source_data(source: Source, equations: Equations, sites: Sites) -> tuple[Data, dict]:
+    """A source's data, and the arrays in which the kernels read it."""
+    arrays: dict[str, np.ndarray] = {}
+
+    def receive(name: str, values: np.ndarray) -> None:
+        if len(values):
+            arrays[name][...] = values if arrays[name].ndim == 2 else values[0]
+
+    data = Data(source.describe, source.data(equations), equations, sites, receive)
+    for name, field in data.fields.items():
+        arrays[name] = np.zeros(field.size if field.uniform else (len(sites.positions), field.size))
+    return data, arrays
 
 
 class Discretization(Scheme):
@@ -92,7 +116,7 @@ class Discretization(Scheme):
     Parameters
     ----------
     mesh
-        A conforming Firedrake mesh of hexahedra.
+        A conforming Firedrake mesh of intervals, quadrilaterals or hexahedra.
     equations
         `Euler`, `NavierStokes`, `ConvectionDiffusion` or your own.
     degree
@@ -109,7 +133,8 @@ class Discretization(Scheme):
     interior_penalty
         The strength of the viscous penalty on jumps; 0 gives the scheme of Bassi and Rebay.
     source
-        What is added to dq/dt: one value for each conserved variable, given as a state is.
+        What is added to dq/dt: a `Source`, or one value for each conserved variable given as a
+        state is, or a list of these.
     """
 
     def __init__(
@@ -125,45 +150,47 @@ class Discretization(Scheme):
         interior_penalty: float = 1.0,
         source: Any = None,
     ) -> None:
-        require_equations(equations)
+        cell = reference_cell(mesh, degree)
+        equations = equations_on(cell, equations)
         self._coupling = Coupling(
             equations,
-            _choose("volume_flux", volume_flux, equations.volume_fluxes, equations),
-            _choose("dissipation", dissipation, equations.dissipations, equations),
+            _choose("volume_flux", volume_flux, equations.volume_fluxes, equations, cell.dimension),
+            _choose("dissipation", dissipation, equations.dissipations, equations, cell.dimension),
         )
         self._penalty = require_number("interior_penalty", interior_penalty, at_least=0)
-        geometry = compute_metrics(mesh, degree, metrics)
-        degree = int(degree)
+        require_agreement(mesh.comm, "interior_penalty", self._penalty)
+        sources = source_terms(source, equations, cell.dimension)
+        geometry = compute_metrics(mesh, cell.degree, metrics)
         self._parts = Boundaries(mesh)
         masks = self._parts.assign(boundary_conditions, equations)
-        points = FacePoints(mesh, degree)
+        points = FacePoints(mesh, cell)
         points.refuse_mismatched_faces(geometry)
 
-        weights = fd.Function(nodal_space(mesh, degree), name="weights")
-        weights.dat.data[owned_nodes(mesh, degree)] = lgl(degree).cell_weights
+        weights = fd.Function(nodal_space(mesh, cell.degree), name="weights")
+        weights.dat.data[owned_nodes(mesh, cell.degree)] = cell.weights
         weights.dat.data[:] *= geometry.jacobian.dat.data_ro
-        super().__init__(equations, degree, geometry, geometry.nodes, weights, source)
+        super().__init__(equations, cell, geometry.nodes, weights)
 
         self._boundaries = [
             _Boundary(key, (boundary_conditions or {})[key], mask, self, geometry, points)
             for key, mask in masks.items()
         ]
+        local = [each for each in sources if not isinstance(each, ConstantMassFlow)]
+        bound = [_source_data(each, equations, self._sites) for each in local]
+        terms = SourceTerms(
+            self._sites.positions,
+            np.zeros(1),
+            [(each, arrays) for each, (_, arrays) in zip(local, bound, strict=True)],
+            needs_totals=len(local) < len(sources),
+        )
         patches = [boundary.patch for boundary in self._boundaries]
         self._residual = Residual(
-            ResidualLoops(self._coupling, degree, geometry, points, patches, self._penalty)
+            ResidualLoops(self._coupling, geometry, points, patches, self._penalty, terms)
         )
-        self._check_data(boundary.data for boundary in self._boundaries)
+        boundary_data = [boundary.data for boundary in self._boundaries]
+        self._complete(geometry, self._residual, boundary_data, sources, [x for x, _ in bound])
 
-    def _evaluate(self, states: np.ndarray, rate: np.ndarray) -> bool:
-        return self._residual(states, rate)
-
-    def _update_boundaries(self, t: float) -> bool:
-        changed = False
-        for boundary in self._boundaries:
-            changed |= boundary.update(t)
-        return changed
-
-    def force(self, q: fd.Function, boundary: Any, t: float = 0.0) -> Force:
+    def force(self, q: fd.Function, boundary: Any, t: float | None = None) -> Force:
         """The force of the gas on a boundary: a name, an id, a tuple of them, or "on_boundary".
 
         The viscous part is the scheme's own flux through the boundary, with the data of time `t`.
@@ -173,21 +200,21 @@ class Discretization(Scheme):
             raise TypeError(
                 f"Only a gas exerts a force, and {type(equations).__name__} is not one."
             )
-        chosen, states = self._parts.mask(boundary), self._physical_states(q, t)
+        states = self.physical_states(q, t := time_for(q, t))
+        chosen = self._parts.mask(boundary)
         if equations.viscous:
-            self.rhs(q, t)
-        face_weights = np.outer(*[lgl(self.degree).weights] * 2).ravel()
-        parts = np.zeros((2, 3))
+            self._rate(q, t)
+        parts = np.zeros((2, self.cell.dimension))
         for each in self._boundaries:
-            weights = np.outer(chosen[each.mask], face_weights).ravel()
+            weights = np.outer(chosen[each.mask], self.cell.face_weights).ravel()
             inner = equations.node(columns(states[each.patch.points.node]))
             parts[0] += (weights * inner.pressure) @ each.data.normals
             if equations.viscous:
-                parts[1] -= weights @ self._viscous_flux(each, inner)[:, 1:4]
+                parts[1] -= weights @ self._viscous_flux(each, inner)[:, 1:-1]
         return Force(*self.comm.allreduce(parts))
 
     def _viscous_flux(self, boundary: _Boundary, inner: Any) -> np.ndarray:
-        patch, sizes = boundary.patch, Sizes.of(self.equations)
+        patch, sizes = boundary.patch, Sizes.of(self.equations, self.cell.dimension)
         area = np.linalg.norm(boundary.data.normals, axis=1)
         data = {name: columns(deinterleave(array, len(area))) for name, array in patch.data.items()}
         point = BoundaryPoint(self._coupling, inner, columns(boundary.data.normals) / area, data)

@@ -12,6 +12,7 @@ from sbp_firedrake.codegen.lanes import (
     interleave,
     lane_offset,
     padded,
+    require_small_index,
 )
 from sbp_firedrake.codegen.loops import Loop
 from sbp_firedrake.equations.boundary_conditions import BoundaryCondition
@@ -22,8 +23,8 @@ from sbp_firedrake.geometry.metrics import Metrics
 from sbp_firedrake.kernels import faces as face_kernels
 from sbp_firedrake.kernels.cells import cell_kernel
 from sbp_firedrake.kernels.sizes import Sizes
+from sbp_firedrake.kernels.sources import SourceTerms
 from sbp_firedrake.meshes.layout import owned_nodes
-from sbp_firedrake.operators import lgl, line_nodes
 
 by_chunk = partial(interleave, multiple=FACE_CHUNK)
 
@@ -43,6 +44,7 @@ class _Buffer:
     def __init__(self, rows: int, counts: list[int]) -> None:
         self._rows = rows
         self._starts = np.cumsum([0, *counts[:1], *(padded(n, FACE_CHUNK) for n in counts[1:])])
+        require_small_index(rows * int(self._starts[-1]))
         self.array = aligned_zeros(rows * self._starts[-1])
 
     def part(self, number: int) -> np.ndarray:
@@ -59,25 +61,26 @@ class ResidualLoops:
     def __init__(
         self,
         coupling: Coupling,
-        degree: int,
         metrics: Metrics,
         points: FacePoints,
         patches: list[Patch],
         interior_penalty: float,
+        sources: SourceTerms,
     ) -> None:
-        self.coupling, self.degree, self.metrics = coupling, degree, metrics
+        self.coupling, self.metrics, self.sources = coupling, metrics, sources
         self.points, self.patches, self.interior_penalty = points, patches, interior_penalty
-        self.comm, self.sizes = points.comm, Sizes.of(coupling.equations)
+        self.comm, self.cell = points.comm, points.cell
+        self.sizes = Sizes.of(coupling.equations, self.cell.dimension)
         self.jacobian = metrics.jacobian.dat.data_ro
-        self.cells, self.per_face = len(self.jacobian) // (degree + 1) ** 3, (degree + 1) ** 2
-        self.end_weight = lgl(degree).weights[0]
+        self.cells = len(self.jacobian) // self.cell.node_count
 
         others = [len(points.near), *(len(patch.points) for patch in patches)]
         self.results = _Buffer(
             self.sizes.face_result, [padded(len(points.inner), FACE_CHUNK), *others]
         )
         self.traces = _Buffer(
-            len(self.sizes.diffused), [padded(self.cells) * 6 * self.per_face, *others]
+            len(self.sizes.diffused),
+            [padded(self.cells) * self.cell.face_count * self.cell.face_size, *others],
         )
         self.far_states = np.zeros((len(points.far), self.sizes.unknowns))
         self.states_exchange = points.exchange(
@@ -105,7 +108,7 @@ class ResidualLoops:
 
     def face_loops(self) -> tuple[Loop, Loop, list[Loop]]:
         points, unknowns = self.points, self.sizes.unknowns
-        kernel = face_kernels.interior_kernel(self.coupling)
+        kernel = face_kernels.interior_kernel(self.coupling, self.sizes)
         interior = Loop(
             kernel,
             self.comm,
@@ -123,7 +126,7 @@ class ResidualLoops:
         )
         boundaries = [
             Loop(
-                face_kernels.boundary_kernel(self.coupling, patch.condition),
+                face_kernels.boundary_kernel(self.coupling, self.sizes, patch.condition),
                 self.comm,
                 **self.patch_arrays[number],
                 result=self.results.part(2 + number),
@@ -132,11 +135,11 @@ class ResidualLoops:
         ]
         return interior, shared, boundaries
 
-    def cell_loop(self, health: np.ndarray) -> Loop:
-        points, cells, size = self.points, self.cells, self.degree + 1
-        face_index = np.zeros((cells, 6, self.per_face), np.int32)
-        face_factor = np.full((cells, 6), -1 / self.end_weight)
-        face_factor.ravel()[points.outer.face] = 1 / self.end_weight
+    def cell_loop(self, **results: np.ndarray) -> Loop:
+        points, cells, cell = self.points, self.cells, self.cell
+        face_index = np.zeros((cells, cell.face_count, cell.face_size), np.int32)
+        face_factor = np.full((cells, cell.face_count), -1 / cell.end_weight)
+        face_factor.ravel()[points.outer.face] = 1 / cell.end_weight
         lists = [
             (0, points.outer),
             *enumerate([points.inner, points.near, *(p.points for p in self.patches)]),
@@ -146,28 +149,30 @@ class ResidualLoops:
                 self.results.numbers(part, len(side)), self.sizes.face_result
             )
 
-        nodes = owned_nodes(self.metrics.nodes.function_space().mesh(), self.degree)
-        line_metrics = aligned_zeros((padded(cells) // LANES, 3, size**3, 3, LANES))
-        for axis, along in enumerate(line_nodes(size)):
-            terms = self.metrics.volume.dat.data_ro[nodes[:, along.ravel()], axis]
+        nodes = owned_nodes(self.metrics.nodes.function_space().mesh(), cell.degree)
+        groups, dimension = padded(cells) // LANES, cell.dimension
+        line_metrics = aligned_zeros((groups, dimension, cell.node_count, dimension, LANES))
+        for axis, along in enumerate(cell.line_nodes):
+            terms = self.metrics.volume_terms[nodes[:, along.ravel()], axis]
             line_metrics[:, axis] = interleave(terms)
         viscous = {}
         if self.coupling.equations.viscous:
-            terms = interleave(self.metrics.face.dat.data_ro[nodes])
+            terms = interleave(self.metrics.face_terms[nodes])
             viscous = {"viscous_metrics": terms, "traces": self.traces.part(0)}
-        per_cell = size**3 * self.sizes.unknowns
         return Loop(
-            cell_kernel(self.coupling, lgl(self.degree)),
+            cell_kernel(self.coupling, cell, self.sources),
             self.comm,
-            state_index=interleave(nodes * self.sizes.unknowns),
-            first_state=np.arange(0, cells, LANES, dtype=np.int32) * per_cell,
+            node_index=interleave(nodes),
+            first_node=np.arange(0, cells, LANES, dtype=np.int32) * cell.node_count,
+            owned=(np.arange(groups * LANES) < cells).astype(float),
             face_index=interleave(face_index),
             face_start=interleave(face_index.min(axis=2) // LANES * LANES),
             face_factor=interleave(face_factor),
             face_results=self.results.array,
             inverse_jacobian=interleave(1 / self.jacobian[nodes]),
             line_metrics=line_metrics,
-            health=health,
+            **self.sources.arrays,
+            **results,
             **viscous,
         )
 
@@ -179,7 +184,7 @@ class ResidualLoops:
     def boundary_trace_loops(self) -> list[Loop]:
         return [
             Loop(
-                face_kernels.boundary_trace_kernel(self.coupling, patch.condition),
+                face_kernels.boundary_trace_kernel(self.coupling, self.sizes, patch.condition),
                 self.comm,
                 **self.patch_arrays[number],
                 traces_index=by_chunk(patch.points.number * len(self.sizes.diffused)),
@@ -191,13 +196,13 @@ class ResidualLoops:
 
     def neighbour_loops(self) -> tuple[Loop, Loop]:
         points = self.points
-        kernel = face_kernels.neighbour_trace_kernel(self.coupling.equations)
+        kernel = face_kernels.neighbour_trace_kernel(self.sizes)
 
         def loop(sides: list[tuple[Points, np.ndarray]]) -> Loop:
             nodes = np.concatenate([side.node for side, _ in sides])
             in_order = np.argsort(nodes, kind="stable")
             nodes, traces = nodes[in_order], np.concatenate([each for _, each in sides])[in_order]
-            factor = by_chunk(-0.5 / (self.end_weight * self.jacobian[nodes]))
+            factor = by_chunk(-0.5 / (self.cell.end_weight * self.jacobian[nodes]))
             # The copies that fill the last chunk must add nothing.
             factor.ravel()[len(nodes) :] = 0
             return Loop(

@@ -1,36 +1,63 @@
 """What all schemes share: states on a nodal space, and integrals of them."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+from firedrake.petsc import PETSc
+from pyadjoint import stop_annotating
 
+from sbp_firedrake.constants import constants_in, is_ufl
 from sbp_firedrake.equations.base import Equations
-from sbp_firedrake.errors import NonPhysicalStateError, require_number
-from sbp_firedrake.geometry.metrics import Metrics
+from sbp_firedrake.equations.sources import ConstantMassFlow, Source
+from sbp_firedrake.errors import require_number
+from sbp_firedrake.geometry.metrics import Metrics, inverse_cell_widths
+from sbp_firedrake.meshes.hierarchy import warn_of_lost_geometry
 from sbp_firedrake.meshes.layout import nodal_space
+from sbp_firedrake.parallel import on_any_rank, roll_call, warn
+from sbp_firedrake.reference_cell import ReferenceCell
+from sbp_firedrake.schemes.annotation import record_refusal
 from sbp_firedrake.schemes.boundary_data import BoundaryData
-from sbp_firedrake.schemes.states import (
-    Field,
-    Sites,
-    conserved_states,
-    positive_quantities,
-    require_valid,
+from sbp_firedrake.schemes.clock import at_time
+from sbp_firedrake.schemes.data import Data, Inputs
+from sbp_firedrake.schemes.fields import Sites, as_field
+from sbp_firedrake.schemes.sources import MassFlowForce
+from sbp_firedrake.schemes.states import conserved_states, has_own_primitives, primitive_states
+from sbp_firedrake.schemes.system import Operator, System
+from sbp_firedrake.schemes.variables import Conserved, Primitive, require_doubles, stamp, time_of
+from sbp_firedrake.symbolic import columns, dot, evaluate, placeholders
+
+_FIXED_WHEN_MADE = (
+    *("mesh", "equations", "degree", "source", "boundary_conditions", "metrics", "volume_flux"),
+    *("surface_flux", "dissipation", "interior_penalty", "shock_capturing", "quadrature"),
 )
-from sbp_firedrake.symbolic import columns, dot, evaluate
 
 
-def require_equations(equations: object) -> None:
+def equations_on(cell: ReferenceCell, equations: object) -> Equations:
+    """The equations as they are on such cells."""
     if not isinstance(equations, Equations):
         raise TypeError(
             f"equations must be, for example, Euler() or case.equations, not {equations!r:.80}."
         )
+    equations = equations.in_dimension(cell.dimension)
+    try:
+        node = equations.node(placeholders("q", len(equations.conserved_names)))
+        equations.flux(node, placeholders("n", cell.dimension))
+    except (IndexError, ValueError) as error:
+        raise ValueError(
+            f"The flux of {type(equations).__name__} fails for a normal of {cell.dimension} "
+            f"components, as this mesh has ({type(error).__name__}: {error})."
+        ) from error
+    return equations
 
 
-class Scheme(ABC):
+class Scheme:
     """A discretization in space. All methods are collective, and give every rank the same numbers.
+
+    Where a method takes a time `t` with a `q`, it is by default the time of that `q`: the time to
+    which a stepper has brought it, or for which it was interpolated, or else 0.
 
     Attributes
     ----------
@@ -44,78 +71,77 @@ class Scheme(ABC):
         Ω, the sum of the weights.
     """
 
+    system: System
+
     def __init__(
         self,
         equations: Equations,
-        degree: int,
-        metrics: Metrics,
+        cell: ReferenceCell,
         nodes: fd.Function,
         weights: fd.Function,
-        source: Any,
         variant: str = "gll",
     ) -> None:
-        self.mesh, self.equations, self.degree = nodes.function_space().mesh(), equations, degree
-        self.comm = self.mesh.comm
+        self.mesh, self.equations, self.degree = (
+            nodes.function_space().mesh(),
+            equations,
+            cell.degree,
+        )
+        self.comm, self.cell = self.mesh.comm, cell
+        warn_of_lost_geometry(self.mesh)
         self._unknowns = len(equations.conserved_names)
         shape = (self._unknowns,) if self._unknowns > 1 else ()
-        self.function_space = nodal_space(self.mesh, degree, shape, variant)
+        self.function_space = nodal_space(self.mesh, cell.degree, shape, variant)
         self.nodes, self.weights = nodes, weights
         self.volume: float = self.comm.allreduce(float(weights.dat.data_ro.sum()))
-        self._sites = Sites(self.mesh, degree, nodes.dat.data_ro, variant=variant)
-        self._data_changes = 0
-        self._source, self._source_values = None, np.empty(0)
-        if source is not None:
-            self._source = Field("The source", source, self._unknowns, self._sites)
+        positions = nodes.dat.data_ro.reshape(-1, cell.dimension)
+        self._sites = Sites(self.mesh, cell, positions, variant=variant)
 
-        # Σ_l |∇ξ_l| at its largest in each cell, for estimating a stable time step.
-        terms = metrics.face.dat.data_ro
-        fineness = np.sqrt(np.einsum("nlm,nlm->nl", terms, terms)).sum(axis=1)
-        fineness /= metrics.jacobian.dat.data_ro
-        self._fineness = fineness.reshape(-1, (degree + 1) ** 3).max(axis=1, keepdims=True)
-
-    @abstractmethod
-    def _evaluate(self, states: np.ndarray, rate: np.ndarray) -> bool:
-        """Write dq/dt without the source; returns whether this rank's states are physical."""
-
-    @abstractmethod
-    def _update_boundaries(self, t: float) -> bool:
-        """Bring the boundary data to time `t`; returns whether it changed."""
-
-    def _update(self, t: float) -> None:
-        """Bring the boundary data and the source to time `t`, counting each change."""
-        self._data_changes += self._update_boundaries(t)
-        source = self._source
-        if source is not None and source.is_stale(t):
-            values = source.evaluate(t)
-            try:
-                require_valid(
-                    source.name, t, self._sites, values, self.equations.conserved_names, {}
+    def _complete(
+        self,
+        metrics: Metrics,
+        operator: Operator,
+        boundaries: list[BoundaryData],
+        sources: list[Source],
+        source_data: list[Data],
+    ) -> None:
+        """Make the `system`, from the parts that are each scheme's own."""
+        weights, size = self.weights.dat.data_ro, self.cell.size
+        # About one over the width of the mesh that an end node stands for.
+        inverse_spacing = inverse_cell_widths(metrics, self.cell).sum(axis=2).max(axis=1)
+        inverse_spacing *= size * (size + 1) / 2
+        data, mass_flow = [*boundaries, *source_data], None
+        for source in sources:
+            if isinstance(source, ConstantMassFlow):
+                mass_flow = MassFlowForce(
+                    source, self.equations, self._sites, weights, inverse_spacing
                 )
-            except ValueError:
-                source.forget()
-                raise
-            self._source_values = values.ravel()
-            self._data_changes += 1
+                data.append(mass_flow.data)
+        constants = [*operator.constants, *constants_of(self.equations)]
+        inputs = Inputs(self.mesh, self.equations, data, constants)
+        with self._working_at(0.0):
+            inputs.check()
+        self.system = System(
+            self.equations,
+            self._sites,
+            weights,
+            inverse_spacing,
+            operator,
+            inputs,
+            boundaries,
+            mass_flow,
+        )
 
-    def _check_data(self, boundaries: Iterable[BoundaryData]) -> None:
-        """Find faults in the data now. Moving data need have no value at t = 0."""
-        try:
-            self._update(0.0)
-        except (NonPhysicalStateError, ArithmeticError):
-            moving_source = self._source is not None and self._source.moves
-            if not moving_source and not any(data.moves for data in boundaries):
-                raise
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _FIXED_WHEN_MADE and "system" in vars(self):
+            raise AttributeError(
+                f"A scheme's {name} is fixed when it is made. Make a new scheme, or write what is "
+                "to change with a Constant."
+            )
+        super().__setattr__(name, value)
 
-    def _rate(self, states: np.ndarray, t: float, rate: np.ndarray) -> bool:
-        """Write dq/dt for flat arrays; returns whether the states are physical on all ranks."""
-        self._update(t)
-        physical = self._evaluate(states, rate)
-        if self._source is not None:
-            rate += self._source_values
-        return physical if self.comm.size == 1 else not self.comm.allreduce(int(not physical))
-
-    def _states(self, q: fd.Function, name: str = "q") -> np.ndarray:
-        """The values of `q`, of shape (nodes, unknowns)."""
+    def states(self, q: fd.Function, name: str = "q") -> np.ndarray:
+        """The values that this rank owns of a Function in `function_space`: (nodes, unknowns)."""
+        roll_call(self.comm)
         if not isinstance(q, fd.Function):
             raise TypeError(f"{name} must be a Function, as interpolate returns, not {q!r:.80}.")
         if q.function_space() != self.function_space:
@@ -123,69 +149,128 @@ class Scheme(ABC):
                 f"{name} is not in this scheme's function_space: it must be on the same mesh, with "
                 f"degree {self.degree} and {self._unknowns} components, not {q.ufl_element()}."
             )
-        return q.dat.data_ro.reshape(-1, self._unknowns)
+        require_doubles(name, q)
+        values = q.dat.data_ro
+        if on_any_rank(self.comm, not values.flags.c_contiguous):
+            raise TypeError(
+                f"The values of {name} have a stride, as those of a vector's component or of an "
+                "array's column do. Copy them into a Function(scheme.function_space)."
+            )
+        self.system.inputs.require_fixed_mesh()
+        return values.reshape(-1, self._unknowns)
 
-    def _physical_states(self, q: fd.Function, t: float = 0.0) -> np.ndarray:
-        states = self._states(q)
-        positive = positive_quantities(self.equations, states)
-        require_valid("q", t, self._sites, states, self.equations.conserved_names, positive)
+    def physical_states(self, q: fd.Function, t: float = 0.0) -> np.ndarray:
+        """As `states`, for conserved variables that must be physical."""
+        states = self._conserved(q)
+        if violation := self.system.violation(states):
+            raise violation.error("q", t)
         return states
 
+    def _conserved(self, q: fd.Function) -> np.ndarray:
+        states = self.states(q)
+        if isinstance(q, Primitive) and has_own_primitives(self.equations):
+            warn(
+                self.comm,
+                "q was made by scheme.primitives, and is read as conserved variables. "
+                "scheme.interpolate turns primitive variables into those.",
+            )
+        return states
+
+    @contextmanager
+    def _working_at(self, t: float) -> Iterator[None]:
+        with at_time(t), stop_annotating():
+            yield
+
+    def _rate(self, q: fd.Function, t: float, rate: np.ndarray | None = None) -> np.ndarray:
+        states = self._conserved(q).ravel()
+        rate = np.empty_like(states) if rate is None else rate
+        with self._working_at(t):
+            self.system.inputs.refresh(t)
+            physical = self.system.rate(states, t, rate)
+        if not physical and (violation := self.system.violation(states, rate)):
+            raise violation.error("dq/dt" if "rate" in violation.quantity else "q", t)
+        return rate.reshape(-1, self._unknowns)
+
     def _primitives(self, q: fd.Function) -> np.ndarray:
-        states = self._states(q)
+        states = self._conserved(q)
         return evaluate(self.equations.primitives(columns(states)), states.shape[:1])
 
     def _integral(self, values: np.ndarray) -> np.ndarray:
         return self.comm.allreduce(self.weights.dat.data_ro @ values)
 
-    def _function(self, values: np.ndarray, name: str) -> fd.Function:
-        function = fd.Function(self.function_space, name=name)
-        function.dat.data.reshape(values.shape)[...] = values
+    def _new_function(self, kind: type, name: str, values: np.ndarray | None = None) -> fd.Function:
+        # On several ranks PETSc keeps the memory of dropped Functions until it is told.
+        PETSc.garbage_cleanup(self.comm)
+        with stop_annotating():
+            function = kind(self.function_space, name=name)
+        if values is not None:
+            function.dat.data.reshape(values.shape)[...] = values
         return function
 
     def interpolate(self, state: Any, t: float = 0.0) -> fd.Function:
         """A new Function with the conserved variables of `state`, given in primitive ones."""
-        field = Field("The state", state, self._unknowns, self._sites)
-        return self._function(conserved_states(self.equations, field, require_number("t", t)), "q")
+        roll_call(self.comm)
+        self.system.inputs.require_fixed_mesh()
+        with self._working_at(t := require_number("t", t)):
+            field = as_field("The state", state, self._unknowns, self._sites)
+            q = self._new_function(Conserved, "q", conserved_states(self.equations, field, t))
+        stamp(q, t)
+        inputs = [*field.constants, *field.functions, *constants_of(self.equations), self.mesh]
+        record_refusal("scheme.interpolate", inputs, q)
+        return q
 
-    def rhs(self, q: fd.Function, t: float = 0.0, out: fd.Function | None = None) -> fd.Function:
+    def rhs(
+        self, q: fd.Function, t: float | None = None, out: fd.Function | None = None
+    ) -> fd.Function:
         """dq/dt at time `t`, in `out` if that is given."""
-        states, t = self._states(q), require_number("t", t)
+        roll_call(self.comm)
         if out is None:
-            out = fd.Function(self.function_space, name="rate")
-        self._states(out, "out")
-        if out.dat is q.dat:
+            out = self._new_function(fd.Function, "rate")
+        else:
+            self.states(out, "out")
+        if out.dat is getattr(q, "dat", None):
             raise ValueError("out must be another Function than q.")
-        if not self._rate(states.ravel(), t, out.dat.data.ravel()):
-            self._physical_states(q, t)
-            rate = self._states(out)
-            require_valid("dq/dt", t, self._sites, rate, self.equations.conserved_names, {})
+        self._rate(q, time_for(q, t), out.dat.data.ravel())
+        record_refusal("scheme.rhs", [q, self.mesh, *self.system.inputs.terminals], out)
         return out
 
     def primitives(self, q: fd.Function) -> fd.Function:
         """A new Function with the primitive variables of `q`."""
-        return self._function(self._primitives(q), "primitives")
+        values = self._primitives(q)
+        result = self._new_function(Primitive, "primitives", values)
+        record_refusal("scheme.primitives", [q, *constants_of(self.equations)], result)
+        return result
 
-    def errors(self, q: fd.Function, exact: Any, t: float = 0.0) -> dict[str, float]:
+    def errors(self, q: fd.Function, exact: Any, t: float | None = None) -> dict[str, float]:
         """The error √(ΣPJe²/Ω) of each primitive variable, against `exact` at time `t`."""
-        names, t = self.equations.primitive_names, require_number("t", t)
-        field = Field("The exact state", exact, self._unknowns, self._sites)
-        values = field.evaluate(t)
-        require_valid(field.name, t, self._sites, values, names, {})
-        norms = np.sqrt(self._integral((self._primitives(q) - values) ** 2) / self.volume)
-        return dict(zip(names, norms.tolist(), strict=True))
+        found = self._primitives(q)
+        with self._working_at(t := time_for(q, t)):
+            field = as_field("The exact state", exact, self._unknowns, self._sites)
+            expected = primitive_states(self.equations, field, t)
+        PETSc.garbage_cleanup(self.comm)
+        norms = np.sqrt(self._integral((found - expected) ** 2) / self.volume)
+        return dict(zip(self.equations.primitive_names, norms.tolist(), strict=True))
 
     def integrate(self, q: fd.Function) -> np.ndarray:
         """The integral of each component of `q`: for a gas, its mass, momentum and energy."""
-        return self._integral(self._states(q))
+        return self._integral(self.states(q))
 
     def entropy(self, q: fd.Function) -> float:
         """The integral of the mathematical entropy, which for a gas is -ρs/R."""
-        node = self.equations.node(columns(self._physical_states(q)))
+        node = self.equations.node(columns(self.physical_states(q, time_of(q))))
         return float(self._integral(self.equations.entropy(node)))
 
-    def entropy_rate(self, q: fd.Function, t: float = 0.0) -> float:
+    def entropy_rate(self, q: fd.Function, t: float | None = None) -> float:
         """The time derivative of `entropy` under this scheme."""
-        rate = columns(self._states(self.rhs(q, t)))
-        variables = self.equations.entropy_variables(self.equations.node(columns(self._states(q))))
+        rate = columns(self._rate(q, time_for(q, t)))
+        variables = self.equations.entropy_variables(self.equations.node(columns(self.states(q))))
         return float(self._integral(dot(variables, rate)))
+
+
+def time_for(q: fd.Function, t: float | None) -> float:
+    return time_of(q) if t is None else require_number("t", t)
+
+
+def constants_of(equations: Equations) -> list[Any]:
+    """The Constants among its attributes, of which the kernels may need only some."""
+    return constants_in(filter(is_ufl, getattr(equations, "__dict__", {}).values()))

@@ -1,49 +1,38 @@
 """Saying what went wrong in a run, and where. These functions are collective."""
 
-import numpy as np
-
-from sbp_firedrake.errors import NonPhysicalStateError, format_point
-from sbp_firedrake.parallel import smallest
-from sbp_firedrake.schemes.scheme import Scheme
-from sbp_firedrake.schemes.states import Violation, find_violation, positive_quantities
+from sbp_firedrake.errors import NonPhysicalStateError
+from sbp_firedrake.schemes.system import System
+from sbp_firedrake.schemes.validity import Violation
 
 
-def violation(
-    scheme: Scheme, states: np.ndarray, rate: np.ndarray | None = None
-) -> Violation | None:
-    """What is not physical about `states`, or else not finite about their `rate`."""
-    names, positions = scheme.equations.conserved_names, scheme._sites.positions
-    states = states.reshape(-1, len(names))
-    positive = positive_quantities(scheme.equations, states)
-    found = find_violation(scheme.comm, positions, states, names, positive)
-    if found or rate is None:
-        return found
-    rates = [f"the rate of {name}" for name in names]
-    return find_violation(scheme.comm, positions, rate.reshape(states.shape), rates, {})
-
-
-def nearest_violation(scheme: Scheme, states: np.ndarray) -> Violation | None:
-    """The positive quantity that has come nearest to zero, for its mean."""
-    lowest = []
-    states = states.reshape(-1, scheme._unknowns)
-    for name, values in positive_quantities(scheme.equations, states).items():
-        own = None
-        if len(values):
-            own = (float(values.min()), tuple(scheme._sites.positions[values.argmin()].tolist()))
-        value, position = smallest(scheme.comm, own) or (0.0, ())
-        lowest.append((value / scheme._integral(values), Violation(name, value, position)))
-    return min(lowest)[1] if lowest else None
-
-
-def failure(found: Violation | None, t: float, step: float, good_t: float) -> NonPhysicalStateError:
-    what = "the solution blows up"
-    if found:
-        what = f"{found.quantity} is {found.value:.3g} at {format_point(found.position)}"
-    return NonPhysicalStateError(
-        f"At t = {t:.6g}, {what}, even with a step of {step:.1e}. "
-        f"q holds the last good state, of t = {good_t:.6g}.\n"
-        "The flow is probably under-resolved there: refine the mesh or add viscosity.",
-        found.quantity if found else None,
-        found.position if found else None,
-        t,
+def _advice(system: System, position: tuple[float, ...]) -> str:
+    on, beside = system.conditions_at(position)
+    if on or beside:
+        where = "on the boundary" if on else "in a cell at the boundary"
+        return (
+            f"That is {where}, at {' and '.join(on or beside)}. Check that the condition and its "
+            "data suit the flow there."
+        )
+    return (
+        "That is away from any boundary. Check the sources; where a flow is under-resolved, refine "
+        "the mesh or add viscosity."
     )
+
+
+def failure(
+    system: System,
+    cause: Violation | NonPhysicalStateError | None,
+    t: float,
+    attempt: str,
+    good_t: float,
+) -> NonPhysicalStateError:
+    """The error for a step that failed at `t`, in spite of the `attempt` that was made."""
+    kept = f"q holds the last good state, of t = {good_t:.6g}."
+    if isinstance(cause, NonPhysicalStateError):
+        message = f"{cause} That is so {attempt}. {kept}"
+        return NonPhysicalStateError(message, cause.quantity, cause.position, t)
+    message = f"At t = {t:.6g}, {cause or 'the solution blows up'}, {attempt}. {kept}"
+    if cause is None:
+        return NonPhysicalStateError(message, time=t)
+    message += "\n" + _advice(system, cause.position)
+    return NonPhysicalStateError(message, cause.quantity, cause.position, t)

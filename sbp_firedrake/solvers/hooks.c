@@ -16,7 +16,7 @@ static PetscErrorCode Step(TS ts)
   TSRKType  name;
   PetscInt  order, count;
   PetscReal next;
-  PetscBool accept;
+  PetscBool accept = PETSC_TRUE; /* controllers read it, to know of an earlier rejection */
 
   PetscFunctionBegin;
   PetscCall(TSGetApplicationContext(ts, &stages));
@@ -96,4 +96,10 @@ PetscErrorCode GetStartOfStep(TS ts, const PetscScalar **values)
   *values = array;
   PetscCall(VecRestoreArrayRead(ts->vec_sol0, &array));
   PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* petsc4py gives these only if there is no vector of tolerances. */
+PetscErrorCode GetScalarTolerances(TS ts, double *rtol, double *atol)
+{
+  return TSGetTolerances(ts, atol, NULL, rtol, NULL);
 }

@@ -59,3 +59,9 @@ class Hooks:
         address = ctypes.c_void_p()
         self._call("GetStartOfStep", ctypes.byref(address))
         return address.value or 0
+
+    def scalar_tolerances(self) -> tuple[float, float]:
+        """rtol and atol."""
+        rtol, atol = ctypes.c_double(), ctypes.c_double()
+        self._call("GetScalarTolerances", ctypes.byref(rtol), ctypes.byref(atol))
+        return rtol.value, atol.value

@@ -4,9 +4,13 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 from petsctools import OptionsManager, flatten_parameters
 
 from sbp_firedrake.errors import require_choice, require_number
+from sbp_firedrake.parallel import require_agreement, warn
+
+TOLERANCE = 1e-8
 
 _WITH_ERROR_ESTIMATE = ("3bs", "2a", "5f", "5dp", "5bs", "6vr", "7vr", "8vr")
 _CHOICES = {
@@ -16,59 +20,168 @@ _CHOICES = {
     "ts_adapt_type": ("dsp", "basic", "none", "glee"),
 }
 _DEFAULTS = {"ts_type": "rk", "ts_rk_type": "3bs"}
+# The names that most scripts use, which PETSc now warns about.
+_RENAMED = {
+    "ts_dt": "ts_time_step",
+    "ts_max_reject": "ts_max_step_rejections",
+    "ts_final_time": "ts_max_time",
+}
+_VIEWS = ("ts_view", "ts_view_pre", "ts_view_solution")
+# PETSc reads others too, which only TSSolve or a Jacobian would act on.
+_HONOURED = (
+    *_CHOICES,
+    *_RENAMED.values(),
+    *_VIEWS,
+    *("ts_rk_fused", "ts_ssp_nstages", "ts_glee_type", "ts_rtol", "ts_atol", "ts_max_steps"),
+    *("ts_run_steps", "ts_init_time", "ts_exact_final_time", "ts_error_if_step_fails"),
+    "ts_max_snes_failures",
+)
+_HONOURED_FAMILIES = ("ts_adapt_", "ts_monitor")
+_FOR_FIXED_STEPS_TOO = (
+    "ts_adapt_type",
+    "ts_adapt_monitor",
+    "ts_adapt_dt_max",
+    "ts_adapt_scale_solve_failed",
+)
 # Only TSRK's own stages honour these.
-_UNFUSED = ("ts_adapt_wnormtype", "ts_adapt_max_ignore", "ts_rk_multirate")
-_STEP_OPTIONS = ("ts_dt", "ts_time_step")
+_UNFUSED = ("ts_adapt_wnormtype", "ts_adapt_max_ignore")
 
 
 class Method(NamedTuple):
-    """What the stepper needs to know about the options."""
+    """What the stepper needs to know about the options.
+
+    Attributes
+    ----------
+    given
+        The options of the script and of the command line, by their present names.
+    """
 
     options: OptionsManager
+    given: Mapping[str, Any]
     adaptive: bool
     fused: bool
-    has_step: bool
+    lands_on_end: bool
+    raises_on_failure: bool
+
+    def number(self, name: str, default: float) -> float:
+        return float(self.given.get(name, default))
 
 
-def configure(ts: PETSc.TS, parameters: Mapping[str, Any] | None, prefix: str | None) -> Method:
-    given = flatten_parameters(dict(parameters or {}))
-    if "ts_dt" in given:  # The name that most scripts use, which PETSc now warns about.
-        given["ts_time_step"] = given.pop("ts_dt")
-    options = OptionsManager(given, prefix, default_prefix="sbp_firedrake_ts")
-    chosen = _DEFAULTS | {name: str(value) for name, value in options.parameters.items()}
+def _gather(parameters: Mapping[str, Any], prefix: str | None) -> OptionsManager:
+    """Both sources under one set of names, so that the command line wins whichever it uses."""
+    renamed = {_RENAMED.get(name, name): value for name, value in parameters.items()}
+    options = OptionsManager(renamed, prefix, default_prefix="sbp_firedrake_ts")
+    database = PETSc.Options(options.options_prefix)
+    for old, new in _RENAMED.items():
+        if old in options.parameters:
+            database[new] = options.parameters[new] = options.parameters.pop(old)
+            options.to_delete.discard(new)
+            del database[old]
+    return options
+
+
+def _adaptor(given: Mapping[str, Any]) -> str:
+    chosen = _DEFAULTS | {name: str(value) for name, value in given.items()}
     for name in _CHOICES.keys() & chosen.keys():
         require_choice(name, chosen[name], _CHOICES[name])
-    step_options = [name for name in _STEP_OPTIONS if name in chosen]
-    for name in step_options:
-        require_number(name, float(chosen[name]), above=0)
-
-    is_rk = chosen["ts_type"] == "rk"
-    estimates_error = is_rk and chosen["ts_rk_type"] in _WITH_ERROR_ESTIMATE
-    adapt = chosen.get("ts_adapt_type", "dsp" if estimates_error else "none")
-    if adapt != "none" and not estimates_error and chosen["ts_type"] != "glee":
+    if chosen["ts_type"] == "glee":
+        return chosen.get(
+            "ts_adapt_type", "glee" if given.keys() & {"ts_rtol", "ts_atol"} else "none"
+        )
+    estimates_error = chosen["ts_type"] == "rk" and chosen["ts_rk_type"] in _WITH_ERROR_ESTIMATE
+    adaptor = chosen.get("ts_adapt_type", "dsp" if estimates_error else "none")
+    if adaptor != "none" and not estimates_error:
         raise ValueError(
-            f"ts_adapt_type {adapt!r} needs an error estimate. "
+            f"ts_adapt_type {adaptor!r} needs an error estimate. "
             f"Choose ts_type 'rk' with a ts_rk_type from {', '.join(_WITH_ERROR_ESTIMATE)}."
         )
-    for name, value in (_DEFAULTS | {"ts_adapt_type": adapt}).items():
+    return adaptor
+
+
+def _refuse(names: list[str], reason: str) -> None:
+    if names:
+        raise ValueError(
+            f"{reason} {', '.join(map(repr, names))}. Choose from {', '.join(_CHOICES)}, ts_dt, "
+            "ts_rtol, ts_atol, ts_max_steps, ts_max_time, ts_monitor, ts_view, or the others in "
+            "the manual. For things to be done during a run, use the outputs of solve."
+        )
+
+
+def _check_numbers(given: Mapping[str, Any]) -> None:
+    for name in given.keys() & {"ts_time_step", "ts_adapt_dt_max", "ts_adapt_scale_solve_failed"}:
+        try:
+            number = float(given[name])
+        except (TypeError, ValueError):
+            raise ValueError(f"{name} must be a number, not {given[name]!r}.") from None
+        require_number(name, min(number, 1e300), above=0)
+    if float(given.get("ts_adapt_scale_solve_failed", 0.25)) >= 1:
+        raise ValueError("ts_adapt_scale_solve_failed must be less than 1.")
+
+
+def configure(
+    ts: PETSc.TS, comm: MPI.Comm, parameters: Mapping[str, Any] | None, prefix: str | None
+) -> Method:
+    in_script = flatten_parameters(dict(parameters or {}))
+    options = _gather(in_script, prefix)
+    given = {
+        name: value
+        for name, value in options.parameters.items()
+        if name.startswith("ts_") or name in in_script
+    }
+    require_agreement(comm, "the solver_parameters", repr(sorted(given.items())))
+    _refuse(
+        [
+            name
+            for name in given
+            if name not in _HONOURED and not name.startswith(_HONOURED_FAMILIES)
+        ],
+        "TimeStepper cannot act on the options",
+    )
+    _check_numbers(given)
+    adaptor, from_command_line = _adaptor(given), given.keys() - options.to_delete
+    if given.get("ts_type") == "glee" and adaptor in ("basic", "dsp"):
+        warn(comm, f"ts_adapt_type {adaptor} cannot read GLEE's error, so glee is used instead.")
+        options.parameters["ts_adapt_type"] = adaptor = "glee"
+    for name, value in (_DEFAULTS | {"ts_adapt_type": adaptor}).items():
         options.set_default_parameter(name, value)
 
-    ts.setTolerances(rtol=1e-8, atol=1e-8)
+    ts.setTolerances(rtol=TOLERANCE, atol=TOLERANCE)
     ts.setMaxStepRejections(50)
+    ts.setMaxTime(1e300)
     with options.inserted_options():
         ts.setOptionsPrefix(options.options_prefix)
         ts.setFromOptions()
         database = PETSc.Options(options.options_prefix)
-        fused = database.getBool("ts_rk_fused", True) and is_rk and not chosen.keys() & _UNFUSED
-        unused = [name for name in given if not database.used(name) and "view" not in name]
-    if unused:
-        raise ValueError(
-            f"PETSc's {chosen['ts_type']} stepper has no use for the solver_parameters "
-            f"{', '.join(map(repr, unused))}. Choose from {', '.join(_CHOICES)}, ts_dt, ts_rtol, "
-            "ts_atol, ts_max_steps, ts_monitor, or others that running with -help lists."
+        fused = ts.getType() == "rk" and database.getBool("ts_rk_fused", True)
+        raises = database.getBool("ts_error_if_step_fails", True)
+        unused = [name for name in given if not database.used(name) and name not in _VIEWS]
+    # A script's options for one scheme give way to another scheme on the command line.
+    if not from_command_line & _CHOICES.keys():
+        in_vain = [name for name in unused if name not in from_command_line]
+        _refuse(
+            [x for x in in_vain if x != "ts_rk_fused"],
+            f"PETSc's {ts.getType()} stepper has no use for the solver_parameters",
         )
+    if adaptor == "none":
+        tolerances = [x for x in given if x.startswith(("ts_adapt_", "ts_rtol", "ts_atol"))]
+        unused += [name for name in tolerances if name not in _FOR_FIXED_STEPS_TOO]
+    elif "ts_adapt_time_step_increase_delay" in given:
+        unused.append("ts_adapt_time_step_increase_delay")
+    if unused:
+        warn(
+            comm,
+            f"The options {', '.join(dict.fromkeys(unused))} have no effect with ts_type "
+            f"{ts.getType()} and ts_adapt_type {adaptor}.",
+        )
+
     # The stepper itself lands on the times that it must, and deals with a failed step.
     ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
-    ts.setMaxTime(1e300)
     ts.setErrorIfStepFails(False)
-    return Method(options, adapt != "none", fused, bool(step_options))
+    return Method(
+        options,
+        given,
+        adaptive=adaptor != "none",
+        fused=fused and adaptor != "glee" and not given.keys() & _UNFUSED,
+        lands_on_end=str(given.get("ts_exact_final_time")).lower() != "stepover",
+        raises_on_failure=raises,
+    )

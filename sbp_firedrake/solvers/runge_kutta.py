@@ -52,10 +52,10 @@ class RungeKutta:
         self._stages = [
             _Combination(stage_kernel, row, per_cell, comm, stage=states) for row in rows
         ]
-        self._total, self._tolerances = np.zeros(1), np.zeros(2)
+        self._total, self._rtol, self._atol = np.zeros(1), np.zeros(1), np.zeros(per_cell)
         self._length = comm.allreduce(len(states))
         if tableau.error.any():
-            arrays = {"state": states, "total": self._total, "tolerances": self._tolerances}
+            arrays = {"state": states, "total": self._total, "rtol": self._rtol, "atol": self._atol}
             self._error = _Combination(error_kernel, tableau.error, per_cell, comm, **arrays)
 
     def step(
@@ -84,9 +84,10 @@ class RungeKutta:
         self._has_last = self.reuses_last
         return True
 
-    def error(self, h: float, rtol: float, atol: float) -> float:
+    def error(self, h: float, rtol: float, atol: np.ndarray) -> float:
         """The root mean square of the last step's error estimate, in tolerances."""
-        self._total[0], self._tolerances[:] = 0.0, (rtol, max(atol, 1e-150))
+        self._total[0], self._rtol[0] = 0.0, rtol
+        self._atol.reshape(-1, len(atol))[...] = np.maximum(atol, 1e-150)
         self._error(h, self._addresses)
         if self._comm.size > 1:
             self._comm.Allreduce(MPI.IN_PLACE, self._total)

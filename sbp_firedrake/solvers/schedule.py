@@ -1,20 +1,61 @@
 """When, in a run, something is to be done."""
 
-from __future__ import annotations
-
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Protocol
+
+import firedrake as fd
 
 from sbp_firedrake.errors import require_integer, require_number
 from sbp_firedrake.parallel import failing_together
-
-if TYPE_CHECKING:
-    from sbp_firedrake.solvers.stepper import TimeStepper
+from sbp_firedrake.schemes.scheme import Scheme
 
 # A time this close to a multiple of the interval, in intervals, is that multiple.
 _ROUNDING = 1e-9
+
+
+@dataclass(eq=False)
+class RunRecord:
+    """Where a run began, and what its outputs need to remember about it.
+
+    Attributes
+    ----------
+    edits
+        How often the user has changed q between two calls of `solve`.
+    files
+        Those that are this run's, and not an earlier one's.
+    backup_numbers
+        For each folder, the number under which this run has put an earlier one's files aside.
+    """
+
+    start_time: float
+    start_steps: int = 0
+    is_resumed: bool = False
+    data_reads_q: bool = False
+    data_reads_clock: bool = False
+    edits: int = 0
+    files: set[Path] = field(default_factory=set)
+    backup_numbers: dict[Path, int] = field(default_factory=dict)
+
+
+class Run(Protocol):
+    """What an output may use of a solver."""
+
+    scheme: Scheme
+    q: fd.Function
+    record: RunRecord
+
+    @property
+    def t(self) -> float: ...
+
+    @property
+    def dt(self) -> float: ...
+
+    @property
+    def steps(self) -> int: ...
 
 
 class Output(ABC):
@@ -29,6 +70,7 @@ class Output(ABC):
     """
 
     at_start = True
+    saves_state = False
 
     def __init__(self, *, every: float | None = None, every_steps: int | None = None) -> None:
         if every is not None and every_steps is not None:
@@ -37,29 +79,47 @@ class Output(ABC):
         self.every_steps = (
             None if every_steps is None else require_integer("every_steps", every_steps, at_least=1)
         )
-        self._done_at: tuple[int, float] | None = None
+        self._done_at: tuple | None = None
 
-    def prepare(self, stepper: TimeStepper) -> None:  # noqa: B027
+    def prepare(self, run: Run) -> None:  # noqa: B027
         """Called at the start of each `solve`, before any output writes: raise now if at all."""
 
+    def begin(self, run: Run) -> None:  # noqa: B027
+        """Called once all the outputs are prepared, to put an earlier run's files aside."""
+
+    def save_last_state(self, run: Run, keep_scheduled: bool) -> Path:
+        """Called if it `saves_state` and the run is cut short. Returns where."""
+        raise NotImplementedError
+
     @abstractmethod
-    def write(self, stepper: TimeStepper) -> None:
+    def write(self, run: Run) -> None:
         """Do it now, on all ranks together."""
 
-    def _next_time(self, t: float) -> float:
+    def next_time(self, t: float) -> float:
         if self.every is None:
             return math.inf
         return (math.floor(t / self.every + _ROUNDING) + 1) * self.every
 
-    def _is_due(self, steps: int, t: float, scheduled: float) -> bool:
+    def is_due(self, steps: int, t: float, scheduled: float) -> bool:
         if self.every is not None:
             return t >= scheduled - _ROUNDING * self.every
         return self.every_steps is not None and steps % self.every_steps == 0
 
-    def _write_once(self, stepper: TimeStepper) -> None:
-        if self._done_at != (stepper.steps, stepper.t):
-            self.write(stepper)
-            self._done_at = (stepper.steps, stepper.t)
+    def _moment(self, run: Run) -> tuple:
+        return (run.record, run.steps, run.t, run.record.edits)
+
+    def write_once(self, run: Run) -> None:
+        if self._done_at != (moment := self._moment(run)):
+            self.write(run)
+            self._done_at = moment
+
+
+def as_outputs(outputs: Output | Iterable[Output]) -> list[Output]:
+    outputs = list(outputs) if isinstance(outputs, Iterable) else [outputs]
+    for output in outputs:
+        if not isinstance(output, Output):
+            raise TypeError(f"{output!r:.80} is not an output. Wrap a function in Callback.")
+    return outputs
 
 
 class Callback(Output):
@@ -75,7 +135,7 @@ class Callback(Output):
 
     def __init__(
         self,
-        function: Callable[[TimeStepper], object],
+        function: Callable[[Any], object],
         *,
         every: float | None = None,
         every_steps: int | None = None,
@@ -85,6 +145,13 @@ class Callback(Output):
             raise TypeError(f"Callback needs a function of the stepper, not {function!r}.")
         self.function = function
 
-    def write(self, stepper: TimeStepper) -> None:
-        with failing_together(stepper.scheme.comm):
-            self.function(stepper)
+    def _moment(self, run: Run) -> tuple:
+        # It may be what edits q, and must not do so twice at one time, even across a restart.
+        record, moment = run.record, (run.steps, run.t)
+        if self._done_at and self._done_at[1:] == moment == (record.start_steps, record.start_time):
+            return self._done_at if record.is_resumed else (record, *moment)
+        return (record, *moment)
+
+    def write(self, run: Run) -> None:
+        with failing_together(run.scheme.comm, users_code=True):
+            self.function(run)

@@ -1,33 +1,30 @@
 """Explicit time stepping that keeps the state physical."""
 
-import ctypes
 import math
-import weakref
-from collections.abc import Iterable, Mapping
+import signal
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
+from pyadjoint import stop_annotating
 
+from sbp_firedrake.constants import is_constant, is_ufl
 from sbp_firedrake.errors import NonPhysicalStateError, require_number
+from sbp_firedrake.parallel import announce, on_any_rank, roll_call, warn
+from sbp_firedrake.schemes.annotation import record_refusal
+from sbp_firedrake.schemes.clock import Time, keeping_time, set_time
 from sbp_firedrake.schemes.scheme import Scheme
-from sbp_firedrake.solvers.failures import failure, nearest_violation, violation
-from sbp_firedrake.solvers.first_step import accurate_step, stable_step
-from sbp_firedrake.solvers.hooks import Hooks
-from sbp_firedrake.solvers.options import configure
+from sbp_firedrake.schemes.variables import stamp
+from sbp_firedrake.solvers.integrator import Integrator
 from sbp_firedrake.solvers.progress import progress_bar
-from sbp_firedrake.solvers.runge_kutta import RungeKutta
-from sbp_firedrake.solvers.schedule import Output
+from sbp_firedrake.solvers.schedule import Output, RunRecord, as_outputs
+from sbp_firedrake.solvers.step_control import StepControl
+from sbp_firedrake.solvers.stops import Stops
 
-# Steps this much smaller than a stable one will never finish a run.
-_HOPELESS = 1e-6
-# An adaptive step may dip that low for a while, to get past a jump in the data.
-_PATIENCE = 500
-
-
-class _BadStage(Exception):
-    """What is wrong with a stage, and its time."""
+_Reason = PETSc.TS.ConvergedReason
 
 
 class TimeStepper:
@@ -41,7 +38,7 @@ class TimeStepper:
     scheme
         A `Discretization` or a `StandardDG`.
     q
-        The conserved variables.
+        The conserved variables. Sources and boundary data that are written in it see every stage.
     t
         The time of `q`. A Constant is kept at the time of each stage.
     solver_parameters, options_prefix
@@ -64,36 +61,28 @@ class TimeStepper:
     ) -> None:
         if not isinstance(scheme, Scheme):
             raise TypeError(f"scheme must be a Discretization or a StandardDG, not {scheme!r:.80}.")
-        self.scheme, self.q = scheme, q
-        self._clock = t if isinstance(t, fd.Constant) else None
+        self.scheme, self.q, self._system = scheme, q, scheme.system
+        self._clock: Any = t if is_ufl(t) and is_constant(t) else None
         start = require_number("t", t if self._clock is None else float(t))
-        scheme._physical_states(q, start)
+        scheme.physical_states(q, start)
 
-        self.ts = PETSc.TS().create(comm=scheme.comm)
-        self._method = configure(self.ts, solver_parameters, options_prefix)
-        self._states = q.dat.data.ravel()
-        first = stable = stable_step(scheme, self._states)
-        if self._method.adaptive and not self._method.has_step:
-            tolerances = self.ts.getTolerances()
-            first = accurate_step(self._rate, self._states, start, stable, tolerances, scheme.comm)
-            self._set_clock(start)
-        if not self._method.has_step:
-            self.ts.setTimeStep(first)
-        self._smallest = _HOPELESS * min(stable, self.dt)
-        self._last_seen, self._data_changes = self._states.copy(), scheme._data_changes
-        self._caution, self._tiny_steps = 1.0, 0
-        self._trouble: BaseException | None = None
+        self._integrator = Integrator(scheme.system, q, solver_parameters, options_prefix)
+        self.ts, self._method = self._integrator.ts, self._integrator.method
+        if start and self._method.number("ts_init_time", start) != start:
+            warn(scheme.comm, f"ts_init_time has no effect, since q is of t = {start:g}.")
+        self.ts.setTime(start or self._method.number("ts_init_time", 0))
+        self.record = RunRecord(self.t)
+        with self._in_control(), stop_annotating():
+            self._refresh_data()
+            self._control = StepControl(self._integrator)
+        self._last_seen, self._revision = self._integrator.states.copy(), -1
 
-        # PETSc works on q's own memory.
-        self._vector = PETSc.Vec().createWithArray(self._states, comm=scheme.comm)
-        self.ts.setSolution(self._vector)
-        self.ts.setRHSFunction(_weakly(self._petsc_rate))
-        self._hooks = Hooks(self.ts, scheme.comm)
-        self._runge_kutta: dict[str, RungeKutta] = {}
-        if self._method.fused:
-            self._hooks.take_over_stages(_weakly(self._fused_step))
-        self.ts.setTime(start)
-        self._restart()
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("scheme", "q") and getattr(self, name, value) is not value:
+            raise AttributeError(
+                f"A stepper's {name} is fixed. Use stepper.q.assign(...), or make a new stepper."
+            )
+        super().__setattr__(name, value)
 
     @property
     def t(self) -> float:
@@ -111,9 +100,17 @@ class TimeStepper:
         return self.ts.getStepNumber()
 
     def solve(
-        self, t_end: float, *, outputs: Output | Iterable[Output] = (), progress: bool | None = None
+        self,
+        t_end: float,
+        *,
+        outputs: Output | Iterable[Output] = (),
+        progress: bool | None = None,
+        wall_time: float | None = None,
     ) -> None:
-        """Step to exactly `t_end`, or until ``ts_max_steps`` if that option is given.
+        """Step to exactly `t_end`, unless an option or a callback's converged reason says to stop.
+
+        With a `Checkpoint` among the outputs, Ctrl-C, SIGTERM, SIGUSR1 and a blow-up first save the
+        last good state.
 
         Parameters
         ----------
@@ -123,195 +120,176 @@ class TimeStepper:
             What to write on the way.
         progress
             Whether to show a progress bar; by default, only on a terminal.
+        wall_time
+            Seconds from this call after which to stop, with the last outputs.
 
         Raises
         ------
         NonPhysicalStateError
             If no step is small enough. `q` and `t` are then those of the last good step.
         """
-        start, t_end = self.t, require_number("t_end", t_end)
-        if t_end < start and not _same_time(t_end, start):
-            raise ValueError(f"t_end = {t_end:g} is before the present time, {start:g}.")
-        outputs = list(outputs) if isinstance(outputs, Iterable) else [outputs]
-        for output in outputs:
-            if not isinstance(output, Output):
-                raise TypeError(f"{output!r:.80} is not an output. Wrap a function in Callback.")
-            output.prepare(self)
-        self._notice_changes()
-        self._write([output for output in outputs if output.at_start])
-
-        self.ts.monitor(self.steps, start, self._vector)
-        with progress_bar(self.scheme.comm, start, t_end, progress) as bar:
-            while (t := self.t) < t_end and self.steps < self.ts.getMaxSteps():
-                times = [output._next_time(t) for output in outputs]
-                self._step(min([t_end, *(each for each in times if not _same_time(each, t_end))]))
-                scheduled = zip(outputs, times, strict=True)
-                if due := [each for each, at in scheduled if each._is_due(self.steps, self.t, at)]:
-                    self._write(due)
-                bar.update(self.t - t)
-        self._write(outputs)
-        reasons = PETSc.TS.ConvergedReason
-        self.ts.setConvergedReason(
-            reasons.CONVERGED_ITS if self.t < t_end else reasons.CONVERGED_TIME
-        )
-        with self._method.options.inserted_options():
-            self.ts.viewFromOptions("-ts_view")
+        comm, t_end, outputs = self.scheme.comm, require_number("t_end", t_end), as_outputs(outputs)
+        if t_end < self.t and not _same_time(t_end, self.t):
+            raise ValueError(f"t_end = {t_end:g} is before the present time, {self.t:g}.")
+        seconds = math.inf if wall_time is None else require_number("wall_time", wall_time)
+        stops = Stops(self.ts, comm, seconds, any(output.saves_state for output in outputs))
+        with self._in_control(), stops:
+            for output in outputs:
+                output.prepare(self)
+            self.record.edits += self._notice_changes()
+            for output in outputs:
+                output.begin(self)
+            self._view("-ts_view_pre")
+            try:
+                reason = self._run(t_end, outputs, stops, progress)
+            except NonPhysicalStateError as error:
+                if error is not self._control.failure:
+                    raise
+                self._save(outputs, "The run has blown up.", error)
+                if self._method.raises_on_failure:
+                    raise
+                warn(comm, f"The run has stopped. {error}")
+                reason = _Reason.DIVERGED_STEP_REJECTED
+            else:
+                self._write(outputs)
+            self.ts.setConvergedReason(reason)
+            self._view("-ts_view")
+            if number := stops.poll().signal:
+                self._interrupt(number, outputs, stops)
 
     def advance(self) -> None:
         """Take one step."""
-        self._notice_changes()
-        self._step(math.inf)
-        self._last_seen[:] = self._states
+        with self._in_control():
+            self._notice_changes()
+            self._step(math.inf)
+            self._last_seen[:] = self._integrator.states
 
-    def _take_over(self, steps: int, dt: float, same_nodes: bool) -> None:
-        """Carry on the count and the size of another stepper's steps."""
+    def carry_on(self, steps: int, dt: float, same_nodes: bool) -> None:
+        """Take over the count and the size of an earlier run's steps, as `resume` does."""
         self.ts.setStepNumber(steps)
-        if self._method.adaptive or not self._method.has_step:
-            self.ts.setTimeStep(dt if same_nodes else min(dt, self.dt))
+        self._control.carry_on(dt, same_nodes)
+        self.record.start_steps, self.record.is_resumed = steps, True
 
-    def _write(self, outputs: list[Output]) -> None:
-        self._last_seen[:] = self._states
-        for output in outputs:
-            output._write_once(self)
-        self._notice_changes()
+    def _run(self, t_end: float, outputs: list[Output], stops: Stops, progress: bool | None) -> int:
+        """Step and write until there is a reason to stop, and return it."""
+        ts, comm = self.ts, self.scheme.comm
+        last_step = self.steps + self._method.number("ts_run_steps", math.inf)
+        self._warn_if_already_over(t_end)
+        ts.setConvergedReason(_Reason.CONVERGED_ITERATING)
+        self._write([output for output in outputs if output.at_start])
+        ts.monitor(self.steps, self.t, self._integrator.vector)
+        with progress_bar(comm, self.t, t_end, progress) as bar:
+            while True:
+                t, end, requests = self.t, min(t_end, ts.getMaxTime()), stops.poll()
+                if requests.signal:
+                    self._interrupt(requests.signal, outputs, stops)
+                if requests.reason or t >= end:
+                    return requests.reason or _Reason.CONVERGED_TIME
+                if self.steps >= min(ts.getMaxSteps(), last_step):
+                    return _Reason.CONVERGED_ITS
+                if requests.out_of_time:
+                    announce(comm, f"The wall time is used up, so the run stops at t = {t:.6g}.")
+                    return _Reason.CONVERGED_USER
+                times = [output.next_time(t) for output in outputs]
+                limits = [end if _same_time(each, end) else each for each in times]
+                self._step(min([end if self._method.lands_on_end else math.inf, *limits]))
+                scheduled = zip(outputs, times, strict=True)
+                if due := [each for each, at in scheduled if each.is_due(self.steps, self.t, at)]:
+                    self._write(due)
+                bar.update(min(self.t, t_end) - t)
 
-    def _notice_changes(self) -> None:
-        """The last stage's rate is used again, unless the user has changed q or any data."""
-        self.scheme._update(self.t)
-        changed = self.scheme._data_changes != self._data_changes
-        if self.scheme.comm.allreduce(int(not np.array_equal(self._states, self._last_seen))):
-            self.scheme._physical_states(self.q, self.t)
-            self._last_seen[:], changed = self._states, True
-        if changed:
-            self._restart()
-
-    def _restart(self) -> None:
-        self.ts.restartStep()
-        if self.ts.getType() == "glee":
-            # It carries the state in vectors of its own, which only setting up fills.
-            self.ts.reset()
-            self.ts.setSolution(self._vector)
-
-    def _set_clock(self, t: float) -> None:
-        if self._clock is not None:
-            self._clock.assign(t)
-
-    def _rate(self, states: np.ndarray, t: float, rate: np.ndarray) -> bool:
-        self._set_clock(t)
-        return self.scheme._rate(states, t, rate)
-
-    def _checked_rate(self, states: np.ndarray, t: float, rate: np.ndarray) -> bool:
-        if self._rate(states, t, rate):
-            return True
-        self._trouble = _BadStage(violation(self.scheme, states, rate), t)
-        return False
-
-    # PETSc calls the next two. An exception must not pass through it, so is kept for later.
-
-    def _petsc_rate(self, ts: PETSc.TS, t: float, stage: PETSc.Vec, result: PETSc.Vec) -> None:
-        try:
-            if self._trouble is None and self._checked_rate(stage.array_r, t, result.array):
-                return
-        except BaseException as error:
-            self._trouble = error
-        ts.setConvergedReason(PETSc.TS.ConvergedReason.DIVERGED_STEP_REJECTED)
-        result.zeroEntries()
-
-    def _fused_step(
-        self, t: float, h: float, after_good: bool, after_rejection: bool, error: Any
-    ) -> None:
-        try:
-            self._trouble = None
-            name, scheme = self.ts.getRKType(), self.scheme
-            if name not in self._runge_kutta:
-                per_cell = (scheme.degree + 1) ** 3 * scheme._unknowns
-                method = RungeKutta(self._hooks.tableau(), self._states, per_cell, scheme.comm)
-                self._runge_kutta = {name: method}
-            method = self._runge_kutta[name]
-            if method.step(
-                self._checked_rate, self._hooks.start_of_step(), t, h, after_good, after_rejection
-            ):
-                self._is_checked = method.reuses_last
-                error[0] = method.error(h, *self.ts.getTolerances()) if self._method.adaptive else 0
-        except BaseException as trouble:
-            self._trouble = trouble
+    def _warn_if_already_over(self, t_end: float) -> None:
+        if self.t < t_end and self.steps >= self.ts.getMaxSteps() > 0:
+            warn(
+                self.scheme.comm,
+                f"No step is taken: ts_max_steps counts from the first start, and this run has "
+                f"taken {self.steps}. For so many steps in each solve, use ts_run_steps.",
+            )
+        elif t_end > self.t >= self.ts.getMaxTime():
+            warn(self.scheme.comm, f"No step is taken: t = {self.t:g} has reached ts_max_time.")
 
     def _step(self, limit: float) -> None:
-        """Take one good step, which ends at `limit` or before."""
-        ts, t, wanted, adaptive = self.ts, self.t, self.dt, self._method.adaptive
-        while True:
-            size = full_size = wanted * self._caution
-            if limit - t <= size * (1 + 1e-9):
-                size = limit - t
-            elif adaptive and limit - t < 2 * size:
-                size = (limit - t) / 2
-            try:
-                self._attempt(size)
-                break
-            except BaseException as trouble:
-                ts.setTimeStep(wanted)
-                if not isinstance(trouble, _BadStage):
-                    raise
-                self._caution = size / (4 * wanted)
-                if size < self._smallest or t + size / 4 == t:
-                    self._caution = 1.0
-                    found, when = trouble.args
-                    raise failure(found, when, size, t) from None
-
-        taken = self.t == t + size
-        if taken and size == limit - t:
-            ts.setTime(limit)
-        if adaptive:
-            self._caution = 1.0
-            if taken and size < full_size and self.dt > 0.9 * size:
-                ts.setTimeStep(max(self.dt, full_size))
-        else:
-            self._caution = min(1.0, 2 * self._caution)
-            ts.setTimeStep(wanted)
-        self._set_clock(self.t)
-        self._data_changes = self.scheme._data_changes
-        ts.monitor(self.steps, self.t, self._vector)
-        self._tiny_steps = self._tiny_steps + 1 if self.dt < self._smallest else 0
-        if self._tiny_steps > _PATIENCE:
-            raise self._collapse()
-
-    def _attempt(self, size: float) -> None:
-        """One step of TS; if it fails, everything is put back as it was."""
-        ts, t, steps = self.ts, self.t, self.steps
-        # Only an interrupt can keep `_fused_step` from reaching its first line.
-        self._trouble = KeyboardInterrupt() if self._method.fused and ts.getType() == "rk" else None
-        self._is_checked = False
-        ts.setTimeStep(size)
         try:
-            ts.step()
-            if self._trouble is not None:
-                raise self._trouble
-            if ts.getConvergedReason() < 0:
-                raise self._collapse()
-            if not self._is_checked and (found := violation(self.scheme, self._states)):
-                raise _BadStage(found, self.t)
-        except BaseException:
-            if start := self._hooks.start_of_step():
-                ctypes.memmove(self._states.ctypes.data, start, self._states.nbytes)
-            ts.setTime(t)
-            ts.setStepNumber(steps)
-            self._set_clock(t)
-            self._restart()
-            raise
+            with stop_annotating():
+                self._control.step(limit)
         finally:
-            # Asking for the data tells Firedrake that q has changed, and its halo with it.
-            _ = self.q.dat.data
+            self._publish_time()
+        self._revision = self._system.inputs.revision
+        self._control.report()
+        self.ts.monitor(self.steps, self.t, self._integrator.vector)
 
-    def _collapse(self) -> NonPhysicalStateError:
-        """The error for steps that shrink without end."""
-        return failure(nearest_violation(self.scheme, self._states), self.t, self.dt, self.t)
+    def _write(self, outputs: list[Output]) -> None:
+        self._last_seen[:] = self._integrator.states
+        if outputs:
+            self._refuse_adjoints()
+            for output in outputs:
+                output.write_once(self)
+            # On several ranks PETSc keeps the memory of dropped objects until it is told.
+            PETSc.garbage_cleanup(self.scheme.comm)
+            self._notice_changes()
+
+    def _interrupt(self, number: int, outputs: list[Output], stops: Stops) -> None:
+        self._save(outputs, f"The run has received {signal.Signals(number).name}.")
+        stops.pass_on(number)
+
+    def _save(self, outputs: list[Output], cause: str, blow_up: Exception | None = None) -> None:
+        for output in (output for output in outputs if output.saves_state):
+            try:
+                path = output.save_last_state(self, keep_scheduled=blow_up is not None)
+                message = f"The last good state, of t = {self.t:.6g}, is saved in {str(path)!r}."
+            except (OSError, ValueError) as error:
+                message = f"The last good state could not be saved. {error}"
+            announce(self.scheme.comm, f"{cause} {message}")
+            if blow_up is not None:
+                blow_up.add_note(message)
+
+    def _view(self, option: str) -> None:
+        with self._method.options.inserted_options():
+            self.ts.viewFromOptions(option)
+            if option == "-ts_view":
+                self._integrator.vector.viewFromOptions("-ts_view_solution", self.ts)
+
+    @contextmanager
+    def _in_control(self) -> Iterator[None]:
+        roll_call(self.scheme.comm)
+        with keeping_time(self._clock):
+            self._publish_time()
+            try:
+                yield
+            finally:
+                self._publish_time()
+                self._refuse_adjoints()
+
+    def _publish_time(self) -> None:
+        set_time(t := self.t)
+        stamp(self.q, t)
+
+    def _refuse_adjoints(self) -> None:
+        inputs = [self.q, self.scheme.mesh, *self._system.inputs.terminals]
+        record_refusal("a TimeStepper", inputs, self.q)
+
+    def _refresh_data(self) -> None:
+        inputs = self._system.inputs
+        inputs.require_fixed_mesh()
+        self._publish_time()
+        with stop_annotating():
+            inputs.refresh(self.t)
+        self._integrator.data_reads_q = self.record.data_reads_q = inputs.reads(self.q)
+        own_clock = None if isinstance(self._clock, Time) else self._clock
+        self.record.data_reads_clock = any(each is own_clock for each in inputs.terminals)
+
+    def _notice_changes(self) -> bool:
+        """The last stage's rate is used again, unless the user has changed q or any data."""
+        states = self._integrator.states
+        replaced = on_any_rank(self.scheme.comm, not np.array_equal(states, self._last_seen))
+        if replaced:
+            self.scheme.physical_states(self.q, self.t)
+            self._last_seen[:] = states
+        self._refresh_data()
+        if replaced or self._system.inputs.revision != self._revision:
+            self._control.notice_change(replaced)
+        return replaced
 
 
 def _same_time(a: float, b: float) -> bool:
     return math.isclose(a, b, rel_tol=1e-13)
-
-
-def _weakly(method: Any) -> Any:
-    """`method`, without keeping its object alive: TS would otherwise never be freed."""
-    reference = weakref.WeakMethod(method)
-    return lambda *arguments: reference()(*arguments)  # type: ignore[misc]

@@ -91,7 +91,7 @@ def test_viscous_flux_is_newtonian_with_fouriers_law():
         (lambda: sbp.NavierStokes(viscosity=1, prandtl=0), "prandtl"),
         (lambda: sbp.NavierStokes(viscosity=np.sqrt), "viscosity cannot be compiled"),
         (lambda: sbp.Sutherland(temperature=-1), "temperature"),
-        (lambda: sbp.ConvectionDiffusion(velocity=(1, 2)), "velocity"),
+        (lambda: sbp.ConvectionDiffusion(velocity=(1, 2, 3, 4)), "velocity"),
         (lambda: sbp.ConvectionDiffusion(velocity=(1, 2, 3), diffusivity=-1), "diffusivity"),
         (lambda: sbp.cases.ViscousShock(mach=0.9), "mach"),
         (lambda: sbp.cases.ViscousShock(direction=(0, 0, 0)), "direction"),

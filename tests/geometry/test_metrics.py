@@ -6,6 +6,7 @@ from support import cube, moved, scrambled_cube, unstructured, warp
 import sbp_firedrake as sbp
 from sbp_firedrake.meshes.layout import cell_nodes
 from sbp_firedrake.operators import lgl
+from sbp_firedrake.reference_cell import ReferenceCell
 
 
 def by_cell(function):
@@ -21,7 +22,7 @@ def derivatives(degree):
 def test_projection_is_the_dense_pseudo_inverse(degree):
     metrics = sbp.compute_metrics(unstructured(), degree, "optimized")
     analytic = by_cell(metrics.face).transpose(0, 2, 1, 3).reshape(27, -1, 3)
-    q = [lgl(degree).cell_weights[:, None] * d for d in derivatives(degree)]
+    q = [ReferenceCell(3, degree).weights[:, None] * d for d in derivatives(degree)]
     constraint, faces = np.hstack([x.T for x in q]), np.hstack([x + x.T for x in q])
     expected = analytic - np.linalg.pinv(constraint, rcond=1e-10) @ (
         (constraint - faces) @ analytic

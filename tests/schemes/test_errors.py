@@ -28,8 +28,10 @@ def in_one_corner(column, value):
 def bad_meshes():
     with pytest.raises(sbp.MeshError, match=r"tetrahedron.*hexahedral=True"):
         build(fd.UnitCubeMesh(2, 2, 2))
-    with pytest.raises(sbp.MeshError, match="quadrilateral"):
-        build(fd.UnitSquareMesh(2, 2, quadrilateral=True))
+    with pytest.raises(sbp.MeshError, match=r"triangle.*quadrilateral=True"):
+        build(fd.UnitSquareMesh(2, 2))
+    with pytest.raises(sbp.MeshError, match="on a curve or a surface"):
+        build(fd.UnitCubedSphereMesh(1))
     with pytest.raises(sbp.MeshError, match="triangle × interval"):
         build(fd.ExtrudedMesh(fd.UnitSquareMesh(2, 2), 2))
     with pytest.raises(TypeError, match="read_mesh"):

@@ -1,0 +1,83 @@
+"""Physical constants that are given as Firedrake's Constants, or as UFL expressions of them."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import ufl
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from sbp_firedrake.errors import require_number
+
+
+def is_ufl(value: Any) -> bool:
+    return isinstance(value, ufl.core.expr.Expr)
+
+
+def is_constant(terminal: Any) -> bool:
+    """Whether it is a Constant, or a Function in the real space."""
+    if isinstance(terminal, ufl.Coefficient):
+        return terminal.ufl_element().family() == "Real"
+    return isinstance(terminal, ufl.constantvalue.ConstantValue) and hasattr(terminal, "dat")
+
+
+def is_uniform(expression: Any) -> bool:
+    """Whether a UFL expression is made of numbers and Constants alone."""
+    fixed = (ufl.constantvalue.ConstantValue, ufl.classes.MultiIndex, ufl.classes.Label)
+    terminals = traverse_unique_terminals(expression)
+    return all(isinstance(each, fixed) or is_constant(each) for each in terminals)
+
+
+def constants_in(expressions: Iterable[Any]) -> list[Any]:
+    terminals = (each for whole in expressions for each in traverse_unique_terminals(whole))
+    return list({id(each): each for each in terminals if is_constant(each)}.values())
+
+
+def value_of(value: Any) -> Any:
+    """The present value of a uniform scalar UFL expression. Anything else is left as it is."""
+    if not is_ufl(value):
+        return value
+    if is_constant(value):
+        return float(value.dat.data_ro.item())
+    reals = [each for each in constants_in([value]) if isinstance(each, ufl.Coefficient)]
+    numbers = {each: each.dat.data_ro.reshape(each.ufl_shape).tolist() for each in reals}
+    numbers = {each: ufl.as_tensor(x) if each.ufl_shape else x for each, x in numbers.items()}
+    try:
+        with np.errstate(all="ignore"):
+            return float((ufl.replace(value, numbers) if numbers else value)(()))
+    except (ArithmeticError, ValueError):
+        return math.nan
+
+
+def require_uniform_scalar(name: str, expression: Any) -> None:
+    if expression.ufl_shape or expression.ufl_free_indices or not is_uniform(expression):
+        raise TypeError(
+            f"{name} must be a number or a scalar Constant, and cannot vary in space, "
+            f"as {expression!s:.60} does."
+            if not is_uniform(expression)
+            else f"{name} must be a scalar, not of shape {expression.ufl_shape}."
+        )
+
+
+def require_constant(name: str, value: Any, **limits: float) -> Any:
+    """A float within `limits`, or a Constant whose present value is."""
+    if not is_ufl(value):
+        return require_number(name, value, **limits)
+    require_uniform_scalar(name, value)
+    require_number(name, value_of(value), **limits)
+    return value
+
+
+class ConstantWatch:
+    """Tells, in well under a microsecond for each, whether any of some Constants has changed."""
+
+    def __init__(self, constants: Iterable[Any]) -> None:
+        # Assigning to a Constant writes into this same memory.
+        self._views = [each.dat.data_ro for each in constants]
+        self.seen: list[bytes] | None = None
+
+    def has_changed(self) -> bool:
+        """Since this was last asked."""
+        before, self.seen = self.seen, [view.tobytes() for view in self._views]
+        return before != self.seen

@@ -1,0 +1,85 @@
+"""Sources in the kernels, with the arrays that hold their data."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sbp_firedrake.codegen.builder import Array, Kernel
+from sbp_firedrake.codegen.expressions import ExpressionGraph
+from sbp_firedrake.equations.base import Equations, Node
+from sbp_firedrake.equations.sources import Source, SourcePoint, force_and_work
+from sbp_firedrake.reference_cell import ReferenceCell
+from sbp_firedrake.symbolic import Scalar, Vector
+
+
+@dataclass(frozen=True)
+class SourceTerms:
+    """What is added to dq/dt node by node.
+
+    Attributes
+    ----------
+    positions, time
+        Of the nodes, and an array of one number.
+    terms
+        Each source with its data, of shape (size,) if that is uniform and else (nodes, size).
+    needs_totals
+        Whether a further source needs ∫q and ∫dq/dt.
+    """
+
+    positions: np.ndarray
+    time: np.ndarray
+    terms: list[tuple[Source, dict[str, np.ndarray]]] = field(default_factory=list)
+    needs_totals: bool = False
+
+    @property
+    def arrays(self) -> dict[str, np.ndarray]:
+        """By their names in a kernel."""
+        return {"positions": self.positions, "time": self.time} | {
+            f"source{number}_{name}": array
+            for number, (_, data) in enumerate(self.terms)
+            for name, array in data.items()
+        }
+
+
+def source_at(
+    kernel: Kernel,
+    sources: SourceTerms,
+    equations: Equations,
+    node: Node,
+    number: Scalar,
+    dimension: int,
+) -> tuple[Vector, dict[Array, int]]:
+    """The sum at the node of this `number`, and the nodal arrays read, with their values a node."""
+    widths = {}
+
+    def nodal(name: str, width: int) -> Vector:
+        array = kernel.shared(name)
+        widths[array] = width
+        return Vector(array[number * width + k] for k in range(width))
+
+    def datum(name: str, values: np.ndarray) -> Vector:
+        if values.ndim == 2:
+            return nodal(name, values.shape[1])
+        return Vector(kernel.shared(name)[k] for k in range(len(values)))
+
+    total = Vector([0.0] * len(node.state))
+    for count, (source, arrays) in enumerate(sources.terms):
+        data = {name: datum(f"source{count}_{name}", values) for name, values in arrays.items()}
+        x, t = nodal("positions", dimension), kernel.shared("time")[0]
+        total = total + source.rate(SourcePoint(equations, node, x, t, data))
+    read = {leaf.aggregate.name for leaf in ExpressionGraph(list(total)).leaves}
+    return total, {array: width for array, width in widths.items() if array.name in read}
+
+
+def uniform_force_kernel(gas: Equations, cell: ReferenceCell) -> Kernel:
+    """Add the one `force`, and its work, to the rates."""
+    kernel, unknowns = Kernel("uniform_force"), len(gas.conserved_names)
+    states, rates = kernel.shared("states"), kernel.shared("rate")
+    first, force = kernel.local("first_node", 1, dtype=np.int32)[0], kernel.shared("force")
+    with kernel.loop(cell.node_count) as index:
+        start = (first + index) * unknowns
+        node = gas.node(Vector(states[start + k] for k in range(unknowns)))
+        source = force_and_work(node, Vector(force[m] for m in range(cell.dimension)))
+        rate = Vector(rates[start + k] for k in range(1, unknowns))
+        kernel.store(rate, rate + source[1:])
+    return kernel

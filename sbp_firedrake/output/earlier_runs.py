@@ -1,0 +1,44 @@
+"""Putting aside what an earlier run left under an output's name. The first rank does this."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from sbp_firedrake.parallel import announce
+from sbp_firedrake.solvers.schedule import Run
+
+_NUMBER = re.compile(r"\.earlier-(\d+)(\.\w+)?$")
+
+
+def is_before(time: float, now: float) -> bool:
+    return time < now - 1e-13 * abs(now)
+
+
+def entries_to_keep(run: Run, path: Path, times: Sequence[float]) -> int:
+    """How many of the entries in a file lead up to this run."""
+    record = run.record
+    since = run.t if path in record.files else record.start_time
+    continues = path in record.files or record.is_resumed
+    count = sum(is_before(time, since) for time in times)
+    if continues or count:
+        count = sum(not is_before(since, time) for time in times)
+    return count
+
+
+def backup_path(run: Run, path: Path) -> Path:
+    """``name.earlier-N.suffix``, with one new N for all that this run puts aside in a folder."""
+    numbers = run.record.backup_numbers
+
+    def named() -> Path:
+        return path.with_stem(f"{path.stem}.earlier-{numbers[path.parent]}")
+
+    if path.parent not in numbers or named().exists():
+        matches = (_NUMBER.search(each.name) for each in path.parent.iterdir())
+        numbers[path.parent] = 1 + max((int(match[1]) for match in matches if match), default=0)
+    return named()
+
+
+def announce_backup(run: Run, path: Path, backup: Path) -> None:
+    announce(
+        run.scheme.comm, f"What an earlier run left in {str(path)!r} is now in {str(backup)!r}."
+    )

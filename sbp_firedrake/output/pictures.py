@@ -1,0 +1,56 @@
+"""Drawing a field with Matplotlib, which is slow to import and so is imported only to draw."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+Window = Sequence[tuple[float, float]]
+Limits = tuple[float | None, float | None]
+
+
+def triangles_of(points: np.ndarray) -> np.ndarray:
+    """Two triangles for each square of the cells' grids, which are (cells, n, n, values)."""
+    a, b, c, d = points[:, :-1, :-1], points[:, 1:, :-1], points[:, 1:, 1:], points[:, :-1, 1:]
+    return np.stack([a, b, c, a, c, d], axis=-2).reshape(-1, 3, points.shape[-1])
+
+
+def _axes(size: tuple[float, float], title: str, window: Window) -> Any:
+    from matplotlib.figure import Figure
+
+    axes = Figure(figsize=size, layout="compressed").subplots()
+    axes.set_title(title, parse_math=False, pad=14)
+    # Small lengths get a common factor, since their digits would run into each other.
+    axes.ticklabel_format(scilimits=(-2, 4))
+    axes.locator_params(nbins="auto", steps=[1, 2, 5, 10])
+    axes.set(**dict(zip(("xlim", "ylim"), window, strict=False)))
+    return axes
+
+
+def line(cells: np.ndarray, title: str, window: Window, limits: Limits) -> Any:
+    """A figure of (cells, points, position and value), in any order and direction."""
+    cells = np.where((cells[:, :1, :1] > cells[:, -1:, :1]), cells[:, ::-1], cells)
+    axes = _axes((7, 4), title, window)
+    axes.plot(*cells[np.argsort(cells[:, 0, 0])].reshape(-1, 2).T)
+    axes.margins(x=0)
+    axes.set_xlabel("x")
+    if limits != (None, None):
+        axes.set_ylim(limits)
+    axes.grid(alpha=0.3)
+    return axes.figure
+
+
+def colour_map(
+    triangles: np.ndarray, title: str, labels: Sequence[str], window: Window, limits: Limits
+) -> Any:
+    """A figure of (triangles, 3 corners, position and value)."""
+    from matplotlib.tri import Triangulation
+
+    x, y, values = triangles.reshape(-1, 3).T
+    axes = _axes((7, 5.5), title, window)
+    mesh = Triangulation(x, y, np.arange(len(x)).reshape(-1, 3))
+    picture = axes.tripcolor(mesh, values, shading="gouraud", vmin=limits[0], vmax=limits[1])
+    axes.set(aspect="equal", xlabel=labels[0], ylabel=labels[1])
+    axes.margins(0)
+    axes.figure.colorbar(picture)
+    return axes.figure

@@ -1,0 +1,162 @@
+"""Taking up a saved run again."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+from mpi4py import MPI
+
+from sbp_firedrake.constants import is_constant, is_ufl
+from sbp_firedrake.meshes.boundaries import PeriodicPair, declare_periodic, name_boundaries
+from sbp_firedrake.meshes.layout import cell_nodes, owned_cells, tensor_grid
+from sbp_firedrake.output import seal
+from sbp_firedrake.output.checkpoint import literal
+from sbp_firedrake.output.fields import cell_values
+from sbp_firedrake.output.files import PathLike
+from sbp_firedrake.parallel import failing_together, warn
+from sbp_firedrake.schemes.clock import Time
+from sbp_firedrake.schemes.scheme import Scheme
+from sbp_firedrake.schemes.variables import Conserved, stamp
+from sbp_firedrake.solvers.stepper import TimeStepper
+
+
+@dataclass(frozen=True)
+class SavedRun:
+    """What a checkpoint holds. `q` has the conserved `variables`, at the saved `degree`."""
+
+    mesh: fd.MeshGeometry
+    q: fd.Function
+    t: float
+    dt: float
+    steps: int
+    degree: int
+    variables: tuple[str, ...]
+    _header: Mapping[str, Any] = field(repr=False)
+    # The saved state, once a stepper has taken `q` itself.
+    _original: list[fd.Function] = field(default_factory=list, repr=False)
+
+    def state(self, scheme: Scheme) -> fd.Function:
+        """A new Function with the saved state, interpolated if `scheme` has another degree."""
+        self._require_suited(scheme)
+        q, grid = Conserved(scheme.function_space, name="q"), tensor_grid(scheme.function_space)
+        assert grid is not None
+        nodes = cell_nodes(scheme.function_space, slice(owned_cells(self.mesh)))
+        values = cell_values((self._original or [self.q])[0], grid[0])
+        q.dat.data[nodes.reshape(-1, *scheme.cell.shape)] = values
+        stamp(q, self.t)
+        return q
+
+    def _require_suited(self, scheme: Scheme) -> None:
+        if scheme.mesh is not self.mesh:
+            raise ValueError("The scheme must be built on this checkpoint's mesh, its `.mesh`.")
+        if tuple(scheme.equations.conserved_names) != self.variables:
+            raise ValueError(
+                f"The checkpoint holds {', '.join(self.variables)}, "
+                f"but the scheme solves for {', '.join(scheme.equations.conserved_names)}."
+            )
+        now = scheme.equations.state_constants()
+        if changed := [
+            f"{name} = {saved:.10g}, and the scheme has {now[name]:.10g}"
+            for name, saved in self._header.get("constants", {}).items()
+            if name in now and not math.isclose(saved, now[name], rel_tol=1e-12)
+        ]:
+            warn(
+                scheme.comm,
+                f"The run was saved with another gas: it had {'; it had '.join(changed)}. The "
+                "conserved variables are kept, so the temperature is not.",
+            )
+
+    def resume(
+        self,
+        scheme: Scheme,
+        q: fd.Function | None = None,
+        *,
+        t: fd.Constant | None = None,
+        solver_parameters: Mapping[str, Any] | None = None,
+        options_prefix: str | None = None,
+    ) -> TimeStepper:
+        """A stepper that goes on from here. Its state is its attribute `q`.
+
+        Parameters
+        ----------
+        scheme
+            A scheme on `mesh`.
+        q
+            Your own Function, which sources or boundary data are written in. It is given the saved
+            state. By default it is a new one, or this checkpoint's `q` if data is written in that.
+        t
+            Your own time Constant. It is set to the saved time, and follows the stepper.
+        solver_parameters, options_prefix
+            As for `TimeStepper`.
+        """
+        if t is not None and not (is_ufl(t) and is_constant(t)):
+            raise TypeError(f"t must be the Constant that is to hold the time, not {t!r:.80}.")
+        state = self.state(scheme)
+        if q is None and scheme.system.inputs.reads(self.q):
+            if self.q.function_space() != scheme.function_space:
+                raise ValueError(
+                    "The scheme's data is written in the checkpoint's q, which cannot follow the "
+                    "run, since it is not in the scheme's function_space. Write the data in a "
+                    "Function of that space, and pass it to resume as q."
+                )
+            q = self.q
+        if q is not None:
+            scheme.states(q)
+            if q is self.q and not self._original:
+                self._original.append(q.copy(deepcopy=True))
+            q.dat.data[...] = state.dat.data_ro
+        if t is not None:
+            t.assign(self.t)
+        stepper = TimeStepper(
+            scheme,
+            state if q is None else q,
+            t=self.t if t is None else t,
+            solver_parameters=solver_parameters,
+            options_prefix=options_prefix,
+        )
+        stepper.carry_on(self.steps, self.dt, scheme.degree == self.degree)
+        self._warn_of_frozen_data(stepper, t)
+        return stepper
+
+    def _warn_of_frozen_data(self, stepper: TimeStepper, t: fd.Constant | None) -> None:
+        comm, terminals = stepper.scheme.comm, stepper.scheme.system.inputs.terminals
+        constants = [each for each in terminals if is_constant(each) and not isinstance(each, Time)]
+        if self._header.get("data_reads_clock") and t is None and constants:
+            warn(
+                comm,
+                "The saved run's data followed a time Constant, and none does now. Pass yours to "
+                "resume as t, or it stays as it is.",
+            )
+        functions = [each for each in terminals if not is_constant(each)]
+        if self._header.get("data_reads_q") and not stepper.record.data_reads_q and functions:
+            warn(
+                comm,
+                "The saved run's data followed its q, and none does now. Pass the Function that "
+                "the data is written in to resume as q, or it stays as it is.",
+            )
+
+
+def load_checkpoint(path: PathLike, *, comm: MPI.Comm = fd.COMM_WORLD) -> SavedRun:
+    """Read what `Checkpoint` wrote, on any number of ranks.
+
+    Raises
+    ------
+    CheckpointError
+        If the file is missing, damaged, not a checkpoint, or from a newer release.
+    """
+    path = literal(Path(path).expanduser().absolute())
+    with failing_together(comm):
+        header = seal.read_header(path) if comm.rank == 0 else None
+    run = comm.bcast(header)
+    with fd.CheckpointFile(str(path), "r", comm=comm) as file:
+        mesh = file.load_mesh(run["mesh"])
+        loaded = file.load_function(mesh, seal.STATE)
+    q = Conserved(loaded.function_space(), val=loaded.topological)
+    stamp(q, run["t"])
+    name_boundaries(mesh, run["boundaries"])
+    declare_periodic(mesh, [PeriodicPair(*pair) for pair in run.get("periodic", [])])
+    variables = tuple(run["variables"])
+    return SavedRun(mesh, q, run["t"], run["dt"], run["steps"], run["degree"], variables, run)

@@ -1,0 +1,90 @@
+"""The cell [-1, 1]ᵈ with its LGL nodes, and how its nodes, lines and faces are numbered."""
+
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import numpy as np
+
+from sbp_firedrake.operators import LGLOperator, lgl
+
+
+def tensor_power(values: np.ndarray, dimension: int, combine: np.ufunc = np.multiply) -> np.ndarray:
+    """values ⊗ … ⊗ values, flattened in lexicographic order."""
+    return reduce(combine.outer, [values] * dimension, np.full(1, float(combine.identity))).ravel()
+
+
+@dataclass(frozen=True)
+class ReferenceCell:
+    """Nodes are in lexicographic order. Face 2l is at ξ_l = -1, and face 2l + 1 at ξ_l = 1.
+
+    A line of nodes along an axis has the same number as its ends have on that axis's two faces.
+    """
+
+    dimension: int
+    degree: int
+
+    @property
+    def operator(self) -> LGLOperator:
+        return lgl(self.degree)
+
+    @property
+    def plural_name(self) -> str:
+        return ("intervals", "quadrilaterals", "hexahedra")[self.dimension - 1]
+
+    @property
+    def size(self) -> int:
+        """The number of nodes on a line."""
+        return self.degree + 1
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.size,) * self.dimension
+
+    @property
+    def node_count(self) -> int:
+        return self.size**self.dimension
+
+    @property
+    def face_count(self) -> int:
+        return 2 * self.dimension
+
+    @property
+    def face_size(self) -> int:
+        """The number of points on a face, and of lines along an axis."""
+        return self.size ** (self.dimension - 1)
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """P = w ⊗ … ⊗ w."""
+        return tensor_power(self.operator.weights, self.dimension)
+
+    @cached_property
+    def face_weights(self) -> np.ndarray:
+        return tensor_power(self.operator.weights, self.dimension - 1)
+
+    @property
+    def end_weight(self) -> float:
+        """w₀, the weight of the end of a line."""
+        return float(self.operator.weights[0])
+
+    @cached_property
+    def line_nodes(self) -> np.ndarray:
+        """The nodes, by axis, line and position on it."""
+        numbers = np.arange(self.node_count).reshape(self.shape)
+        axes = range(self.dimension)
+        return np.stack([np.moveaxis(numbers, axis, -1).reshape(-1, self.size) for axis in axes])
+
+    @cached_property
+    def face_nodes(self) -> np.ndarray:
+        """The nodes, by face and point."""
+        return self.line_nodes[:, :, [0, -1]].transpose(0, 2, 1).reshape(self.face_count, -1)
+
+    @cached_property
+    def orientations(self) -> np.ndarray:
+        """The 1, 2 or 8 ways in which the points of a face can be numbered from its other side."""
+        points = np.arange(self.face_size).reshape(self.shape[1:])
+        if self.dimension < 3:
+            return np.array([points.ravel(), points.ravel()[::-1]][: self.dimension])
+        return np.array(
+            [np.rot90(grid, turn).ravel() for grid in (points, points.T) for turn in range(4)]
+        )

@@ -1,0 +1,158 @@
+"""All that dq/dt depends on besides q, evaluated again only when it may have changed."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from sbp_firedrake.constants import ConstantWatch
+from sbp_firedrake.equations.base import Datum, Equations
+from sbp_firedrake.errors import MeshError, NonPhysicalStateError, format_point
+from sbp_firedrake.parallel import on_any_rank, require_agreement, smallest
+from sbp_firedrake.schemes.dependencies import checksum
+from sbp_firedrake.schemes.fields import Field, Sites, as_field
+from sbp_firedrake.schemes.states import conserved_states, require_valid
+
+Receiver = Callable[[str, np.ndarray], None]
+
+
+class Data:
+    """The named data of one condition or source, each passed to `receive` when it has changed.
+
+    Attributes
+    ----------
+    values
+        The latest of each, of shape (sites, size).
+    revision
+        How often any has been evaluated.
+    """
+
+    def __init__(
+        self,
+        describe: Callable[[str], str],
+        data: Mapping[str, Datum],
+        equations: Equations,
+        sites: Sites,
+        receive: Receiver,
+        normals: np.ndarray | None = None,
+    ) -> None:
+        self.equations, self.receive, self.normals = equations, receive, normals
+        self.kinds = {name: datum.kind for name, datum in data.items()}
+        self.fields = {
+            name: as_field(describe(name), datum.value, datum.size, sites)
+            for name, datum in data.items()
+            if datum.kind != "ambient"
+        }
+        for name, field in self.fields.items():
+            if field.uniform and self.kinds[name] != "inward":
+                field.sites = replace(sites, positions=sites.positions[:1])
+        self._count = len(sites.positions)
+        self.values: dict[str, np.ndarray] = {}
+        self.revision = 0
+
+    def update(self, t: float, every_field: bool = False) -> None:
+        for name, field in self.fields.items():
+            if field.is_stale(t) or every_field:
+                self.revision += 1
+                try:
+                    self.set(name, self.evaluate(name, t))
+                except BaseException:
+                    field.forget()
+                    raise
+
+    def set(self, name: str, values: np.ndarray) -> None:
+        """Values for each site, or one row for all."""
+        self.values[name] = np.broadcast_to(values, (self._count, values.shape[1]))
+        self.receive(name, self.values[name])
+
+    def evaluate(self, name: str, t: float) -> np.ndarray:
+        field, kind = self.fields[name], self.kinds[name]
+        if kind == "state":
+            return conserved_states(self.equations, field, t)
+        values = field.evaluate(t)
+        positive = {}
+        if kind in ("positive", "not negative"):
+            allowed = (values[:, 0] == 0) & (kind == "not negative")
+            positive = {name: np.where(allowed, 1.0, values[:, 0])}
+        names = self.equations.conserved_names if name == "source" else [name] * field.size
+        require_valid(field, t, values, names, positive)
+        if kind == "inward":
+            outward = field.sites.positions[(values * self.normals).sum(axis=1) >= 0]
+            if found := smallest(field.sites.comm, tuple(outward[0]) if len(outward) else None):
+                raise ValueError(
+                    f"{field.name} does not point into the mesh at {format_point(found)}."
+                )
+        return values
+
+
+class Inputs:
+    """A scheme's `Data`, the Constants in its formulas, and its mesh's coordinates."""
+
+    def __init__(
+        self, mesh: fd.MeshGeometry, equations: Equations, data: Iterable[Data], constants: list
+    ) -> None:
+        self._mesh, self._equations, self._data = mesh, equations, list(data)
+        self._fields: list[Field] = [each for data in self._data for each in data.fields.values()]
+        self._constants, self._watch, self._constant_changes = (
+            constants,
+            ConstantWatch(constants),
+            0,
+        )
+        self._coordinates = checksum(mesh.coordinates.dat.data_ro)
+
+    @property
+    def revision(self) -> int:
+        """Rises whenever anything has changed."""
+        return self._constant_changes + sum(data.revision for data in self._data)
+
+    @property
+    def terminals(self) -> list[Any]:
+        """Every Constant and Function that is read."""
+        read = (each for field in self._fields for each in (*field.constants, *field.functions))
+        return [*self._constants, *read]
+
+    def reads(self, function: fd.Function) -> bool:
+        return on_any_rank(self._mesh.comm, any(field.reads(function) for field in self._fields))
+
+    def require_fixed_mesh(self) -> None:
+        moved = checksum(self._mesh.coordinates.dat.data_ro) != self._coordinates
+        if on_any_rank(self._mesh.comm, moved):
+            raise MeshError(
+                "The mesh's coordinates have changed since this scheme was made, and moving meshes "
+                "are not supported. Set the coordinates first, or make a new scheme."
+            )
+
+    def update(self, t: float) -> None:
+        """Bring everything to the time of a stage."""
+        for data in self._data:
+            data.update(t)
+
+    def refresh(self, t: float) -> None:
+        """As `update`, when the user may have changed anything."""
+        constants_changed = bool(self._constants) and self._check_constants()
+        for field in self._fields:
+            field.look_for_changes()
+        for data in self._data:
+            # States are kept in conserved variables, which depend on the constants.
+            data.update(t, every_field=constants_changed)
+
+    def _check_constants(self) -> bool:
+        if not on_any_rank(self._mesh.comm, self._watch.has_changed()):
+            return False
+        seen, self._watch.seen = self._watch.seen, None
+        require_agreement(self._mesh.comm, "the value of a Constant", seen)
+        self._equations.check_constants()
+        self._watch.seen = seen
+        self._constant_changes += 1
+        return True
+
+    def check(self) -> None:
+        """Find faults in the data now, unless it may have other values by the time it is used."""
+        try:
+            self.refresh(0.0)
+        except (NonPhysicalStateError, ArithmeticError):
+            failed = (field for field in self._fields if field.is_forgotten)
+            if not on_any_rank(self._mesh.comm, any(x.moves or x.functions for x in failed)):
+                raise

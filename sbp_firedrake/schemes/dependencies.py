@@ -1,0 +1,112 @@
+"""Finding what a user's Python function reads, so as to notice when that changes."""
+
+import dis
+import functools
+import inspect
+import numbers
+import sysconfig
+import zlib
+from collections import deque
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from types import CodeType
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from sbp_firedrake.constants import is_ufl
+
+_LIBRARIES = (sysconfig.get_path("stdlib"), str(Path(fd.__file__).parents[1]))
+_OURS = str(Path(__file__).parents[1])
+_VALUES = (fd.Constant, fd.Function, np.ndarray, numbers.Number, np.bool_, str)
+# The search ends here, so that a long list costs little at each output.
+_MOST_OBJECTS = 2000
+_PROBE = np.random.default_rng(0).uniform(1, 2, 256)
+
+
+def mentions_time(function: Any) -> bool:
+    """False only for a plain function f(x, t) that never mentions its t."""
+    position = 2 if inspect.ismethod(function) else 1
+    function = getattr(function, "__func__", function)
+    if not inspect.isfunction(function) or function.__code__.co_argcount <= position:
+        return True
+    code = function.__code__
+    if {"locals", "vars", "eval", "exec"} & set(code.co_names):
+        return True
+    names = [each.argval for each in dis.get_instructions(code)]
+    mentioned = [name for each in names for name in (each if isinstance(each, tuple) else [each])]
+    return code.co_varnames[position] in [each for each in mentioned if isinstance(each, str)]
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names(constant)
+
+
+def _contents(cell: Any) -> Any:
+    try:
+        return cell.cell_contents
+    except ValueError:  # The variable has no value yet.
+        return None
+
+
+def _parts(item: Any, names: dict[str, None]) -> list[Any]:
+    """What code that mentions `names` can reach through `item`. A function adds its own names."""
+    if inspect.isfunction(item):
+        if item.__code__.co_filename.startswith((*_LIBRARIES, _OURS)):
+            return [getattr(item, "__wrapped__", None)]
+        own = dict.fromkeys(_names(item.__code__))
+        names |= own
+        return [
+            *map(_contents, item.__closure__ or ()),
+            *(item.__globals__.get(name) for name in own),
+            item.__defaults__,
+            item.__kwdefaults__,
+        ]
+    if inspect.ismethod(item):
+        return [item.__func__, item.__self__]
+    if isinstance(item, functools.partial):
+        return [item.func, item.args, item.keywords]
+    if isinstance(item, property):
+        return [item.fget]
+    if is_ufl(item):
+        return list(traverse_unique_terminals(item))
+    if isinstance(item, dict):
+        return [value for value, _ in zip(item.values(), range(_MOST_OBJECTS), strict=False)]
+    if isinstance(item, list | tuple):
+        return list(item[:_MOST_OBJECTS])
+    spaces = [getattr(each, "__dict__", {}) for each in (item, *type(item).__mro__[:-1])]
+    return [space[name] for space in spaces for name in names if name in space]
+
+
+def values_read_by(function: Callable[..., Any]) -> list[Any]:
+    """The Constants, Functions, arrays and numbers in its closure and globals, and in theirs."""
+    names: dict[str, None] = {"__call__": None}
+    while True:
+        known, found, queue = len(names), [], deque([function])
+        seen: set[int] = set()
+        while queue and len(seen) < _MOST_OBJECTS:
+            item = queue.popleft()
+            if isinstance(item, _VALUES):
+                found.append(item)
+            elif item is not None and id(item) not in seen:
+                seen.add(id(item))
+                queue.extend(_parts(item, names))
+        # An object may have been searched before the function that names its attributes.
+        if len(names) == known:
+            return found
+
+
+def checksum(values: np.ndarray) -> int:
+    """Changes if the values do by more than round-off, and takes one quick pass over them."""
+    flat = values.ravel()
+    if flat.dtype != np.float64:
+        return zlib.crc32(flat.tobytes())
+    whole = len(flat) - len(flat) % len(_PROBE)
+    with np.errstate(all="ignore"):
+        sums = flat[:whole].reshape(-1, len(_PROBE)) @ _PROBE
+    return zlib.crc32(sums.tobytes() + flat[whole:].tobytes())

@@ -1,0 +1,158 @@
+"""A scheme as the solvers see it: dq/dt = f(q, t), on flat arrays of a rank's own values."""
+
+from typing import Any, NamedTuple, Protocol
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+
+from sbp_firedrake.codegen.loops import Loop
+from sbp_firedrake.equations.base import Equations
+from sbp_firedrake.kernels.scales import scales_kernel
+from sbp_firedrake.parallel import on_any_rank, smallest
+from sbp_firedrake.schemes.boundary_data import AmbientTemperature, BoundaryData
+from sbp_firedrake.schemes.clock import set_time
+from sbp_firedrake.schemes.data import Inputs
+from sbp_firedrake.schemes.fields import Sites
+from sbp_firedrake.schemes.sources import MassFlowForce
+from sbp_firedrake.schemes.validity import Violation, find_violation, positive_quantities
+
+
+class Operator(Protocol):
+    """What each scheme supplies.
+
+    Attributes
+    ----------
+    constants
+        The Constants in its formulas.
+    """
+
+    constants: list[Any]
+
+    def __call__(self, states: np.ndarray, t: float, rate: np.ndarray) -> bool:
+        """Write dq/dt; returns whether this rank's states were physical and its rates finite."""
+
+    def totals(self, states: np.ndarray, rate: np.ndarray) -> np.ndarray:
+        """∫q and ∫dq/dt on this rank after a call, for a `ConstantMassFlow`."""
+
+
+class Scales(NamedTuple):
+    """A step that the usual explicit schemes can take, and the size of each unknown.
+
+    The step is a cautious estimate and not a bound. It is infinite if nothing moves.
+    """
+
+    stable_step: float
+    sizes: np.ndarray
+
+
+class System:
+    """All that a solver may use of a scheme. Every method is collective.
+
+    Attributes
+    ----------
+    comm, unknowns, values_per_cell
+        The ranks, and the layout of the arrays.
+    inputs
+        What the rate depends on besides the states.
+    """
+
+    def __init__(
+        self,
+        equations: Equations,
+        sites: Sites,
+        weights: np.ndarray,
+        inverse_spacing: np.ndarray,
+        operator: Operator,
+        inputs: Inputs,
+        boundaries: list[BoundaryData],
+        mass_flow: MassFlowForce | None,
+    ) -> None:
+        self.comm, self.inputs = sites.comm, inputs
+        self.unknowns = len(equations.conserved_names)
+        self.values_per_cell = self.unknowns * sites.cell.node_count
+        self._equations, self._sites, self._weights = equations, sites, weights
+        self._operator, self._boundaries, self._mass_flow = operator, boundaries, mass_flow
+        self._ambient = AmbientTemperature(sites.comm, boundaries, weights)
+        self._inverse_spacing, self._largest = inverse_spacing, np.zeros(1 + self.unknowns)
+        self._scales_loop: Loop | None = None
+
+    def rate(
+        self, states: np.ndarray, t: float, rate: np.ndarray, holder: fd.Function | None = None
+    ) -> bool:
+        """Write dq/dt; returns whether the states are physical on all ranks.
+
+        Data that is written in the Function `holder` sees `states` in it.
+        """
+        set_time(t)
+        if holder is None:
+            self.inputs.update(t)
+        else:
+            self._update_holding(holder, states, t)
+        self._ambient.update(states)
+        physical = not on_any_rank(self.comm, not self._operator(states, t, rate))
+        if physical and self._mass_flow is not None:
+            self._mass_flow.add(states, t, rate, self._operator.totals)
+        return physical
+
+    def _update_holding(self, holder: fd.Function, states: np.ndarray, t: float) -> None:
+        own = holder.dat.data.ravel()
+        if not on_any_rank(self.comm, own.size and own.ctypes.data != states.ctypes.data):
+            self.inputs.update(t)
+            return
+        kept, own[:] = own.copy(), states
+        try:
+            self.inputs.update(t)
+        finally:
+            holder.dat.data.ravel()[:] = kept
+
+    def scales(self, states: np.ndarray) -> Scales:
+        if self._scales_loop is None:
+            cell = self._sites.cell
+            self._scales_loop = Loop(
+                scales_kernel(self._equations, cell),
+                self.comm,
+                first_node=np.arange(0, len(self._weights), cell.node_count, dtype=np.int32),
+                inverse_spacing=self._inverse_spacing,
+                largest=self._largest,
+            )
+        self._largest[:] = 0
+        self._scales_loop(states=states.ctypes.data)
+        self.comm.Allreduce(MPI.IN_PLACE, self._largest, MPI.MAX)
+        fastest = float(self._largest[0])
+        return Scales(1 / fastest if fastest else np.inf, self._largest[1:].copy())
+
+    def violation(self, states: np.ndarray, rate: np.ndarray | None = None) -> Violation | None:
+        """What is not physical about `states`, or else not finite about their `rate`."""
+        names, positions = self._equations.conserved_names, self._sites.positions
+        states = states.reshape(-1, self.unknowns)
+        positive = positive_quantities(self._equations, states)
+        found = find_violation(self.comm, positions, states, names, positive)
+        if found or rate is None:
+            return found
+        rates = [f"the rate of {name}" for name in names]
+        return find_violation(self.comm, positions, rate.reshape(states.shape), rates)
+
+    def nearest_violation(self, states: np.ndarray) -> Violation | None:
+        """The positive quantity that has come nearest to zero, for its mean."""
+        lowest, states = [], states.reshape(-1, self.unknowns)
+        for name, values in positive_quantities(self._equations, states).items():
+            own = None
+            if len(values):
+                own = (float(values.min()), tuple(self._sites.positions[values.argmin()].tolist()))
+            value, position = smallest(self.comm, own) or (0.0, ())
+            total = self.comm.allreduce(self._weights @ values)
+            lowest.append((value / total, Violation(name, value, position)))
+        return min(lowest)[1] if lowest else None
+
+    def conditions_at(self, position: tuple[float, ...]) -> tuple[list[str], list[str]]:
+        """The boundary conditions on a node, and those elsewhere on its cell."""
+        sites = self._sites
+        cells = np.flatnonzero((sites.positions == position).all(axis=1)) // sites.cell.node_count
+        on, beside = [], []
+        for data in self._boundaries:
+            if on_any_rank(self.comm, (data.positions == position).all(axis=1).any()):
+                on.append(data.label)
+            elif on_any_rank(self.comm, np.isin(data.cells, cells).any()):
+                beside.append(data.label)
+        return on, beside

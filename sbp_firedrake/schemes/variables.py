@@ -1,0 +1,49 @@
+"""Telling conserved variables from primitive ones, which share a function space."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.corealg.traversal import unique_pre_traversal
+
+_TIME = "_sbp_time"
+
+
+class Conserved(fd.Function):
+    """A Function that was made to hold conserved variables. Its copies are of this class too."""
+
+
+class Primitive(fd.Function):
+    """The same for primitive variables."""
+
+
+def stamp(q: fd.Function, t: float) -> None:
+    """Record that `q` holds the conserved variables of time `t`."""
+    vars(q)[_TIME] = t
+
+
+def time_of(q: Any) -> float:
+    return getattr(q, "__dict__", {}).get(_TIME, 0.0)
+
+
+def is_conserved(value: Any) -> bool:
+    return isinstance(value, Conserved) or (isinstance(value, fd.Function) and _TIME in vars(value))
+
+
+def combines_conserved(expression: Any) -> bool:
+    """Whether it is made of whole vectors of conserved variables, as 2 q or q - q₀ is."""
+    for node in unique_pre_traversal(expression):
+        match node.ufl_operands:
+            case (operand, ufl.classes.MultiIndex() as indices) if is_conserved(operand):
+                if not all(isinstance(each, ufl.classes.FixedIndex) for each in indices):
+                    return isinstance(expression, ufl.classes.ComponentTensor | ufl.classes.Sum)
+            case operands if node.ufl_shape == expression.ufl_shape:
+                if any(is_conserved(each) and each.ufl_shape for each in operands):
+                    return True
+    return False
+
+
+def require_doubles(name: str, function: fd.Function) -> None:
+    if function.dat.dtype != np.float64:
+        raise TypeError(f"{name} has the dtype {function.dat.dtype}, and must be of float64.")

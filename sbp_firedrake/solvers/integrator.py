@@ -1,0 +1,147 @@
+"""One step of a PETSc TS, which is undone if it fails."""
+
+import ctypes
+import weakref
+from collections.abc import Mapping
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from sbp_firedrake.errors import NonPhysicalStateError
+from sbp_firedrake.schemes.system import System
+from sbp_firedrake.schemes.validity import Violation
+from sbp_firedrake.solvers.hooks import Hooks
+from sbp_firedrake.solvers.options import configure
+from sbp_firedrake.solvers.runge_kutta import RungeKutta
+from sbp_firedrake.solvers.tolerances import Tolerances
+
+
+class BadStage(Exception):
+    """A stage, or data that is written in it, is not physical."""
+
+    def __init__(self, violation: Violation | NonPhysicalStateError | None, t: float) -> None:
+        self.violation, self.t = violation, t
+
+
+class TooManyRejections(Exception):
+    """TS has found no step that meets the tolerances."""
+
+
+class Integrator:
+    """A TS that works in the memory of `q`.
+
+    Attributes
+    ----------
+    states
+        That memory.
+    data_reads_q
+        Whether data is written in `q`, which must then hold each stage.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        q: fd.Function,
+        parameters: Mapping[str, Any] | None,
+        prefix: str | None,
+    ) -> None:
+        self.system, self._q, self.data_reads_q = system, q, False
+        self.ts = PETSc.TS().create(comm=system.comm)
+        self.method = configure(self.ts, system.comm, parameters, prefix)
+        self.states = q.dat.data.ravel()
+        self.vector = PETSc.Vec().createWithArray(self.states, comm=system.comm)
+        self.ts.setSolution(self.vector)
+        self.ts.setRHSFunction(_weakly(self._petsc_rate))
+        self._hooks = Hooks(self.ts, system.comm)
+        self.tolerances = Tolerances(self.ts, self._hooks, self.method, system.unknowns)
+        self._runge_kutta: dict[str, RungeKutta] = {}
+        self._raised: BaseException | None = None
+        self._end_is_checked = False
+        if self.method.fused:
+            self._hooks.take_over_stages(_weakly(self._fused_step))
+
+    def rate(self, states: np.ndarray, t: float, rate: np.ndarray) -> bool:
+        """Write dq/dt; if the states are not physical, keep the reason and return False."""
+        try:
+            if self.system.rate(states, t, rate, self._q if self.data_reads_q else None):
+                return True
+            self._raised = BadStage(self.system.violation(states, rate), t)
+        except NonPhysicalStateError as error:
+            if not self.data_reads_q:
+                raise
+            self._raised = BadStage(self.system.violation(states) or error, t)
+        return False
+
+    def restart(self) -> None:
+        """Use nothing from earlier steps."""
+        self.ts.restartStep()
+        if self.ts.getType() == "glee":
+            # It carries the state in vectors of its own, which only setting up fills.
+            self.ts.reset()
+            self.ts.setSolution(self.vector)
+
+    def attempt(self, size: float) -> None:
+        """Take a step of at most `size`; if that raises, everything is as it was."""
+        ts = self.ts
+        t, steps = ts.getTime(), ts.getStepNumber()
+        if self.method.adaptive:
+            self.tolerances.pass_to_petsc()
+        # Only an interrupt can keep `_fused_step` from reaching its first line.
+        self._raised = KeyboardInterrupt() if self.method.fused and ts.getType() == "rk" else None
+        self._end_is_checked = False
+        ts.setTimeStep(size)
+        try:
+            ts.step()
+            if self._raised is not None:
+                raise self._raised
+            if ts.getConvergedReason() < 0:
+                raise TooManyRejections
+            if not self._end_is_checked and (violation := self.system.violation(self.states)):
+                raise BadStage(violation, ts.getTime())
+        except BaseException:
+            if start := self._hooks.start_of_step():
+                ctypes.memmove(self.states.ctypes.data, start, self.states.nbytes)
+            ts.setTime(t)
+            ts.setStepNumber(steps)
+            self.restart()
+            raise
+        finally:
+            self._raised = None
+            # Asking for the data tells Firedrake that q has changed, and its halo with it.
+            _ = self._q.dat.data
+
+    # PETSc calls the next two. An exception must not pass through it, so is kept for later.
+
+    def _petsc_rate(self, ts: PETSc.TS, t: float, stage: PETSc.Vec, result: PETSc.Vec) -> None:
+        try:
+            if self._raised is None and self.rate(stage.array_r, t, result.array):
+                return
+        except BaseException as error:
+            self._raised = error
+        ts.setConvergedReason(PETSc.TS.ConvergedReason.DIVERGED_STEP_REJECTED)
+        result.zeroEntries()
+
+    def _fused_step(
+        self, t: float, h: float, after_good: bool, after_rejection: bool, error: Any
+    ) -> None:
+        try:
+            self._raised, name = None, self.ts.getRKType()
+            if name not in self._runge_kutta:
+                per_cell, comm = self.system.values_per_cell, self.system.comm
+                method = RungeKutta(self._hooks.tableau(), self.states, per_cell, comm)
+                self._runge_kutta = {name: method}
+            method = self._runge_kutta[name]
+            start = self._hooks.start_of_step()
+            if method.step(self.rate, start, t, h, after_good, after_rejection):
+                self._end_is_checked = method.reuses_last
+                error[0] = method.error(h, *self.tolerances.values()) if self.method.adaptive else 0
+        except BaseException as raised:
+            self._raised = raised
+
+
+def _weakly(method: Any) -> Any:
+    """`method`, without keeping its object alive: TS would otherwise never be freed."""
+    reference = weakref.WeakMethod(method)
+    return lambda *arguments: reference()(*arguments)  # type: ignore[misc]

@@ -1,0 +1,65 @@
+"""What can end a run early: signals, a limit on wall time, and a converged reason."""
+
+import signal
+import threading
+import time
+from types import FrameType
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+
+class Requests(NamedTuple):
+    """What any rank has asked for; each is 0 if none has."""
+
+    signal: int
+    reason: int
+    out_of_time: int
+
+
+class Stops:
+    """Holds signals back until the ranks can act on them together, between two steps."""
+
+    def __init__(self, ts: PETSc.TS, comm: MPI.Comm, wall_time: float, can_save: bool) -> None:
+        self._ts, self._comm, self._deadline = ts, comm, time.monotonic() + wall_time
+        # Batch systems send SIGUSR1 as a warning, and SIGTERM at the end.
+        self._signals = [signal.SIGINT, *([signal.SIGTERM, signal.SIGUSR1] if can_save else [])]
+        self._previous: dict[int, Any] = {}
+        self._received = 0
+
+    def __enter__(self) -> Self:
+        if threading.current_thread() is threading.main_thread():
+            for number in self._signals:
+                if signal.getsignal(number) is not signal.SIG_IGN:
+                    self._previous[number] = signal.signal(number, self._receive) or signal.SIG_DFL
+                    signal.siginterrupt(number, False)
+        return self
+
+    def __exit__(self, kind: type | None, *_: object) -> None:
+        for number, handler in self._previous.items():
+            signal.signal(number, handler)
+        if self._received and kind is None:
+            self.pass_on(self._received)
+
+    def _receive(self, number: int, frame: FrameType | None) -> None:
+        if number == self._received == signal.SIGINT:
+            self.pass_on(number)  # A second Ctrl-C does not wait.
+        self._received = number
+
+    def pass_on(self, number: int) -> None:
+        """Do what the signal would have done. A handler of the user's may let the run go on."""
+        self._received = 0
+        if callable(handler := self._previous.get(number)):
+            handler(number, None)
+        else:
+            raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)
+
+    def poll(self) -> Requests:
+        reason = self._ts.getConvergedReason()
+        flags = [self._received, reason, -reason, time.monotonic() > self._deadline]
+        if self._comm.size > 1:
+            self._comm.Allreduce(MPI.IN_PLACE, agreed := np.array(flags, np.int32), MPI.MAX)
+            flags = agreed.tolist()
+        return Requests(flags[0], -flags[2] if flags[2] > 0 else flags[1], flags[3])
