@@ -18,7 +18,7 @@ from sbp_firedrake.errors import CheckpointError, MeshError, NonPhysicalStateErr
 from sbp_firedrake.geometry.metrics import compute_metrics
 from sbp_firedrake.meshes.boundaries import boundary_names
 from sbp_firedrake.meshes.cubes import CubeWithSphereMesh, PerturbedCubeMesh, PerturbedSquareMesh
-from sbp_firedrake.meshes.read import read_mesh
+from sbp_firedrake.meshes.readers.read import read_mesh
 from sbp_firedrake.output.checkpoint import Checkpoint
 from sbp_firedrake.output.history import History
 from sbp_firedrake.output.restart import load_checkpoint

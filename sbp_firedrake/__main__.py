@@ -1,4 +1,4 @@
-"""The command line: ``python -m sbp_firedrake check MESH [--degree P]``."""
+"""The command line: ``python -m sbp_firedrake check MESH [--degree P] [--split]``."""
 
 import argparse
 import signal
@@ -7,7 +7,7 @@ import sys
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from sbp_firedrake.meshes.read import read_mesh
+from sbp_firedrake.meshes.readers.read import read_mesh
 from sbp_firedrake.operators import require_degree
 from sbp_firedrake.report import mesh_report
 
@@ -19,6 +19,7 @@ def main() -> int:
     )
     check.add_argument("mesh", help="a mesh file")
     check.add_argument("--degree", type=int, help="of the scheme; by default the mesh's order")
+    check.add_argument("--split", action="store_true", help="cut triangles, tetrahedra and prisms")
     arguments = parser.parse_args()
     # PETSc has read these arguments too, and would warn that it had no use for them.
     PETSc.Options().setValue("options_left", False)
@@ -27,7 +28,8 @@ def main() -> int:
     try:
         if arguments.degree is not None:
             require_degree(arguments.degree)
-        for line in mesh_report(read_mesh(arguments.mesh), arguments.degree):
+        mesh = read_mesh(arguments.mesh, split=arguments.split)
+        for line in mesh_report(mesh, arguments.degree):
             if MPI.COMM_WORLD.rank == 0:
                 print(line, flush=True)
     except (ValueError, ImportError) as error:

@@ -4,14 +4,16 @@ Gmsh runs whatever it does not recognise as a script, and takes many a damaged f
 smaller mesh. The numbers inside the sections are left for Gmsh to read.
 """
 
-import codecs
 import re
 import struct
 from dataclasses import dataclass
 from pathlib import Path
 
 from sbp_firedrake.errors import MeshError
+from sbp_firedrake.meshes.readers.text import as_utf8, plain_text, printable
 
+# The names of the sections in MSH 1.
+_OLD_NAMES = {"NOD": "Nodes", "NOE": "Nodes", "ELM": "Elements"}
 _MESH_SECTIONS = (
     "MeshFormat",
     "PhysicalNames",
@@ -22,12 +24,10 @@ _MESH_SECTIONS = (
     "Elements",
     "Periodic",
 )
-_OPENING = re.compile(rb"\s*\$(MeshFormat|Comments)\s")
 _SECTION = re.compile(rb"^[ \t]*\$(\w*)[^\n]*\n?", re.MULTILINE)
-_FORMAT = re.compile(rb"\$MeshFormat\s+(\d[\d.]*)[ \t]+([01])[ \t]+\d")
+_FORMAT = re.compile(rb"\$MeshFormat\s+(\d(?:\.\d+)*)\.?[ \t]+([01])[ \t]+(\d)")
+_FIRST_VERSION = re.compile(rb"\s*\$NO[DE]\s")
 _BLANK_LINE = re.compile(rb"\n[ \t]*(?=\n)")
-# More than any header, and little enough to read from a file of any kind.
-_HEAD = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -40,8 +40,12 @@ class Outline:
 
 def copy_mesh_sections(source: Path, mesh: Path, links: Path) -> Outline:
     """Copy the sections that describe the mesh to `mesh`, and any periodic ones to `links`."""
-    content, major_version, binary = _read(source)
-    sections = _split(content)
+    content = as_utf8(source.read_bytes())
+    version, binary = _format(content)
+    major_version = int(version[0])
+    sections = _split(content if binary else plain_text(content))
+    if _FIRST_VERSION.match(content):
+        sections.insert(0, ("MeshFormat", b"1 0 8\n"))
     for required in ("Nodes", "Elements"):
         if not any(name.endswith(required) for name, _ in sections):
             raise MeshError(f"it has no ${required} section, so it is truncated or holds no mesh.")
@@ -64,42 +68,19 @@ def _write(path: Path, sections: list[tuple[str, bytes]]) -> None:
             file.writelines([f"${name}\n".encode(), body, f"$End{name}\n".encode()])
 
 
-def _read(path: Path) -> tuple[bytes, int, bool]:
-    """The content with plain line ends, the major version, and whether it is binary."""
-    if path.is_dir():
-        raise MeshError("it is a folder, not a file.")
-    if path.exists() and not path.is_file():
-        raise MeshError("it is not a regular file.")
-    with path.open("rb") as file:
-        major_version, binary = _format(_without_byte_order_mark(file.read(_HEAD)))
-        file.seek(0)
-        content = _without_byte_order_mark(file.read())
-    if not binary:
-        content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    return content, major_version, binary
-
-
-def _without_byte_order_mark(content: bytes) -> bytes:
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16", errors="replace").encode()
-    return content.removeprefix(codecs.BOM_UTF8)
-
-
-def _format(head: bytes) -> tuple[int, bool]:
-    if not head.strip():
-        raise MeshError("the file is empty.")
-    if not _OPENING.match(head):
-        raise MeshError(
-            "it is not a Gmsh mesh, since it does not begin with $MeshFormat. "
-            "Export the mesh from Gmsh as MSH 4.1 or 2.2."
-        )
-    match = _FORMAT.search(head)
+def _format(content: bytes) -> tuple[str, bool]:
+    """The version, and whether the file is binary."""
+    if _FIRST_VERSION.match(content):
+        return "1", False
+    match = _FORMAT.search(content)
     if match is None:
         raise MeshError("its $MeshFormat section is truncated or damaged.")
-    version = match[1].decode()
-    if version not in ("2", "2.0", "2.1", "2.2", "4.1"):
+    version = printable(match[1])
+    if version[0] not in "1234":
         raise MeshError(f"it is in MSH format {version}. Export it from Gmsh as MSH 4.1 or 2.2.")
-    return int(version[0]), match[2] == b"1"
+    if version[0] == "4" and match[2] == b"1" and match[3] == b"4":
+        raise MeshError("it is in binary for 32-bit machines. Export it from Gmsh as ASCII.")
+    return version, match[2] == b"1"
 
 
 def _split(content: bytes) -> list[tuple[str, bytes]]:
@@ -107,11 +88,13 @@ def _split(content: bytes) -> list[tuple[str, bytes]]:
     position = 0
     while opening := _SECTION.search(content, position):
         name = opening[1].decode()
-        closing = b"$End" + opening[1]
+        closing = (b"$END" if name in _OLD_NAMES else b"$End") + opening[1]
         end = content.find(closing, opening.end())
         if end < 0:
-            raise MeshError(f"it is truncated or damaged: its ${name} section has no end.")
-        if name in _MESH_SECTIONS:
+            raise MeshError(
+                f"it is truncated or damaged: its ${printable(name)} section has no end."
+            )
+        if (name := _OLD_NAMES.get(name, name)) in _MESH_SECTIONS:
             body = content[opening.end() : end]
             # Anything but a line end before the closing mark is indentation.
             sections.append((name, body.rstrip(b" \t")))
@@ -126,11 +109,11 @@ def _checked_count(name: str, body: bytes, major_version: int, binary: bool) -> 
             # Gmsh judges the byte order; a true count is the smaller of the two readings.
             count = min(struct.unpack_from(order, body, 8)[0] for order in ("<Q", ">Q"))
         else:
-            count = int(body[:256].split()[0 if major_version == 2 else 1])
+            count = int(body[:256].split()[1 if major_version == 4 else 0])
     except (IndexError, ValueError, struct.error):
         raise MeshError(f"the header of its ${name} section is damaged.") from None
     claim = f"the header of its ${name} section claims {count} {name.lower()}"
-    if major_version == 2 and not binary:
+    if major_version < 4 and not binary:
         # One a line. Gmsh would silently drop the lines beyond the count.
         held = body.lstrip().count(b"\n") - len(_BLANK_LINE.findall(body.lstrip())) - 1
         if held != count:

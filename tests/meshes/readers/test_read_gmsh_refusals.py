@@ -1,4 +1,4 @@
-"""Files that read_mesh refuses, and files that must not run as scripts."""
+"""Gmsh files that read_mesh refuses, and files that must not run as scripts."""
 
 import os
 import re
@@ -9,15 +9,9 @@ import gmsh_files
 import numpy as np
 import pytest
 from gmsh_files import cube
+from mesh_checks import assert_refused
 
-from sbp_firedrake.errors import MeshError
-from sbp_firedrake.meshes.read import read_mesh
-
-
-def assert_refused(path, cause):
-    with pytest.raises(MeshError, match=cause) as caught:
-        read_mesh(path)
-    assert str(path) in str(caught.value)
+from sbp_firedrake import read_mesh
 
 
 def substitute(path, pattern, replacement):
@@ -43,8 +37,9 @@ def test_paths_that_are_not_files(path):
     [
         (b"", "empty"),
         (b" \r\n", "empty"),
-        (b"\x89HDF\r\n\x1a\n", "not a Gmsh mesh"),
-        (b"$MeshFormat\n3 0 8\n$EndMeshFormat\n", "MSH format 3"),
+        (b"\x89HDF\r\n\x1a\n", "damaged"),
+        (b"$MeshFormat\n4.1 1 4\n", "32-bit"),
+        (b"$MeshFormat\n5 0 8\n$EndMeshFormat\n", "MSH format 5"),
         (b"$MeshFormat\n4.1 0 8\n$EndMeshFormat\n", r"no \$Nodes"),
     ],
 )
@@ -69,11 +64,6 @@ def test_no_script_runs(path):
     with gmsh_files.session():
         gmsh.merge(str(path))
     assert trace.exists()
-
-
-def test_other_cells(path):
-    assert_refused(gmsh_files.hexahedron_and_prisms(path), "1 hexahedron .* 2 prisms")
-    assert_refused(gmsh_files.square(path), "2D mesh.*4 quadrilaterals")
 
 
 def test_mixed_orders(path):
@@ -115,7 +105,6 @@ def test_truncation(path, version, binary):
         (4.1, False, rb"\d+ \n\$EndElements", b"99\n$EndElements", "damaged.*node 99"),
         (2.2, False, rb"(\d+) \d+\n\$EndElements", rb"\1 \1\n$EndElements", "same node"),
         (2.2, False, rb"(\$Nodes\n27\n1) \S+", rb"\1 nan", "node 1 .* not finite"),
-        (2.2, False, rb'"left"', b'"entr\xe9e"', "UTF-8"),
     ],
 )
 def test_damage(path, version, binary, pattern, replacement, cause):
@@ -133,13 +122,7 @@ def test_neighbours_that_disagree_on_a_face(path):
     assert_refused(cube(path, order=2, edit=swap_two_edge_nodes), "different shapes")
 
 
-@pytest.mark.parametrize("version", [2.2, 4.1])
-def test_rotational_periodicity(path, version):
-    assert_refused(gmsh_files.sector(path, version=version), "Rotational periodicity")
-
-
-def test_other_faults_of_periodicity(path):
-    assert_refused(cube(path, cells=1, periodic=[2]), "at least two cells")
+def test_faults_of_periodicity(path):
     for replacement, cause in [(b"", "does not hold"), (rb"\1 \1\n", "face for face")]:
         gmsh_files.list_pairs(cube(path, periodic=[2], version=2.2))
         substitute(path, rb"\d+ (\d+)\n(?=\$EndPeriodic)", replacement)

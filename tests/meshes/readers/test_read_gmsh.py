@@ -1,6 +1,7 @@
-"""What read_mesh makes of sound files."""
+"""What read_mesh makes of sound Gmsh files of hexahedra."""
 
 import codecs
+import re
 from pathlib import Path
 
 import firedrake as fd
@@ -9,56 +10,16 @@ import gmsh_files
 import numpy as np
 import pytest
 from gmsh_files import BOX_SIDES, bend, cube, wave
-from mpi4py import MPI
+from mesh_checks import assert_mapped_cube, boundary_faces, free_stream_residual, volume
 from scipy.spatial import KDTree
 
 import sbp_firedrake as sbp
-from sbp_firedrake.meshes.boundaries import boundary_names
-from sbp_firedrake.meshes.read import read_mesh
+from sbp_firedrake import boundary_names, read_mesh
 
-MESHES = Path(__file__).parents[1] / "meshes"
+MESHES = Path(__file__).parents[3] / "meshes"
 NAMES = {side: (tag,) for tag, side in enumerate(BOX_SIDES, 1)}
 MSH2, MSH4 = {"version": 2.2}, {"version": 4.1}
 BINARY2, BINARY4 = MSH2 | {"binary": True}, MSH4 | {"binary": True}
-
-
-def evaluate(mesh, points, derivative=(0, 0, 0)):
-    """The map of each owned cell at reference points, (cells, points, 3); compiles nothing."""
-    space = mesh.coordinates.function_space()
-    lines = [
-        line.fiat_equivalent.tabulate(order, x[:, None])[(order,)]
-        for line, order, x in zip(
-            space.finat_element.product.factors, derivative, points.T, strict=True
-        )
-    ]
-    basis = np.einsum("ip,jp,kp->ijkp", *lines).reshape(-1, len(points))
-    return basis.T @ mesh.coordinates.dat.data_ro_with_halos[space.cell_node_map().values]
-
-
-def volume(mesh):
-    nodes, weights = np.polynomial.legendre.leggauss(6)
-    points = np.stack(np.meshgrid(*[(nodes + 1) / 2] * 3), axis=-1).reshape(-1, 3)
-    weights = np.einsum("i,j,k", *[weights / 2] * 3).ravel()
-    jacobians = np.stack([evaluate(mesh, points, tuple(d)) for d in np.eye(3, dtype=int)], axis=-1)
-    return mesh.comm.allreduce((np.abs(np.linalg.det(jacobians)) @ weights).sum())
-
-
-def boundary_faces(mesh, tag=None):
-    facets = mesh.exterior_facets
-    return mesh.comm.allreduce((facets.set if tag is None else facets.subset(tag)).size)
-
-
-def assert_mapped_cube(mesh, mapping, cells=2):
-    """Each cell is the image under `mapping` of its own cell of the uniform grid."""
-    lattice = np.indices([cells + 1] * 3).reshape(3, -1).T / cells
-    corners = evaluate(mesh, np.vstack([np.zeros(3), np.eye(3)]))
-    nearest = np.linalg.norm(corners[:, :, None] - mapping(lattice), axis=-1).argmin(axis=-1)
-    origin, axes = lattice[nearest[:, :1]], lattice[nearest[:, 1:]] - lattice[nearest[:, :1]]
-    points = np.random.default_rng(0).random((10, 3))
-    error = np.abs(evaluate(mesh, points) - mapping(origin + points @ axes)).max(initial=0)
-    assert mesh.comm.allreduce(error, MPI.MAX) < 1e-10
-    centres = mesh.comm.allreduce([tuple(each) for each in origin[:, 0] + axes.sum(axis=1) / 2])
-    assert len(set(centres)) == len(centres) == cells**3
 
 
 def shifts_across_period(mesh, axis):
@@ -66,13 +27,6 @@ def shifts_across_period(mesh, axis):
     points = mesh.coordinates.dat.data_ro
     distances, partners = KDTree(points).query(points + np.eye(3)[axis])
     return (points[partners] - points)[distances < 1e-6]
-
-
-def free_stream_residual(mesh):
-    state = (1.0, 0.3, -0.2, 0.1, 1.0)
-    conditions = {"on_boundary": sbp.FarField(state)}
-    scheme = sbp.Discretization(mesh, sbp.Euler(), degree=3, boundary_conditions=conditions)
-    return np.abs(scheme.rhs(scheme.interpolate(state)).dat.data_ro).max()
 
 
 def rounded_wave(points):
@@ -183,6 +137,56 @@ def test_periodicity_given_by_pairs_of_nodes(tmp_path):
     path = cube(tmp_path / "a.msh", order=2, mapping=rounded_wave, periodic=[0, 2], **MSH2)
     mesh = read_mesh(gmsh_files.list_pairs(path))
     assert boundary_faces(mesh) == 8
+    assert free_stream_residual(mesh) < 1e-12
+
+
+@pytest.mark.parametrize(
+    ("version", "binary"), [(1, False), (2, False), (3, False), (3, True), (4, False)]
+)
+def test_older_versions(tmp_path, version, binary):
+    options = {
+        "order": 2,
+        "mapping": bend(2),
+        "periodic": [2],
+        "version": version,
+        "binary": binary,
+    }
+    mesh = read_mesh(cube(tmp_path / "a.msh", **options))
+    assert_mapped_cube(mesh, bend(2))
+    assert boundary_names(mesh) == {side: NAMES[side] for side in BOX_SIDES[:4] if version > 1}
+    assert [boundary_faces(mesh, tag) for tag in (1, 4, None)] == [4, 4, 16]
+
+
+@pytest.mark.parametrize("file_format", [MSH2, BINARY4])
+def test_names_in_windows_1252(tmp_path, file_format):
+    path = cube(
+        tmp_path / "a.msh", groups={(1, "A"): ["left"], (2, "côté"): ["top"]}, **file_format
+    )
+    path.write_bytes(path.read_bytes().replace(b'"A"', '"entrée – cœur"'.encode("cp1252")))
+    assert boundary_names(read_mesh(path)) == {"entrée – cœur": (1,), "côté": (2,)}
+
+
+@pytest.mark.parametrize("separator", [" ", "\n"])
+def test_a_periodic_matrix_on_a_long_line_or_on_many(tmp_path, separator):
+    path = cube(tmp_path / "a.msh", periodic=[0, 1], **MSH2)
+
+    def respell(match):
+        return separator.join(["Affine", *(f"{float(word):.16e}" for word in match[1].split())])
+
+    path.write_text(re.sub("Affine(.*)", respell, path.read_text()))
+    assert boundary_faces(read_mesh(path)) == 8
+
+
+@pytest.mark.parametrize("groups", [None, {}])
+def test_links_to_surfaces_that_partitioning_replaced(tmp_path, groups):
+    def edit():
+        gmsh.model.mesh.partition(3)
+        gmsh.option.setNumber("Mesh.PartitionOldStyleMsh2", 0)
+        gmsh.option.setNumber("Mesh.SaveAll", groups is not None)
+
+    options = {"cells": 3, "order": 2, "mapping": wave, "periodic": [0, 2], "groups": groups}
+    mesh = read_mesh(cube(tmp_path / "a.msh", edit=edit, **options, **MSH2))
+    assert boundary_faces(mesh) == 18
     assert free_stream_residual(mesh) < 1e-12
 
 

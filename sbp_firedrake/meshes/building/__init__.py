@@ -1,0 +1,1 @@
+"""From a `MeshDescription` to a Firedrake mesh, in any dimension."""

@@ -1,0 +1,172 @@
+"""Working out a whole mesh from its description, on one rank."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sbp_firedrake.errors import MeshError
+from sbp_firedrake.meshes.boundaries import PeriodicPair
+from sbp_firedrake.meshes.building.cells import Cells, gather_cells
+from sbp_firedrake.meshes.building.hanging import refuse_hanging_nodes
+from sbp_firedrake.meshes.building.motions import Motion
+from sbp_firedrake.meshes.building.periods import Period, Periods, find_motion, gluable
+from sbp_firedrake.meshes.building.positions import cell_positions
+from sbp_firedrake.meshes.building.seams import (
+    Seam,
+    interior_seam,
+    seam_of_nodes,
+    seam_of_translates,
+)
+from sbp_firedrake.meshes.building.topology import Topology, build_topology
+from sbp_firedrake.meshes.description import MeshDescription, as_faces
+from sbp_firedrake.meshes.numbering import find_sets
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What every rank must know of a mesh.
+
+    Attributes
+    ----------
+    glued
+        Whether the topology joins periodic surfaces, which makes the coordinates discontinuous.
+    pairs
+        The periodic surfaces that remain boundaries, for schemes to join.
+    """
+
+    dimension: int
+    order: int
+    glued: bool
+    names: dict[str, tuple[int, ...]]
+    pairs: list[PeriodicPair]
+
+
+@dataclass(frozen=True, eq=False)
+class ConnectedMesh:
+    """A topology, the positions on each cell's lattice, and the face points of each boundary id."""
+
+    summary: Summary
+    topology: Topology
+    positions: np.ndarray
+    boundary_faces: dict[int, np.ndarray]
+
+
+def connect(mesh: MeshDescription) -> ConnectedMesh:
+    """Find the neighbours, periods and boundaries. A MeshError's message continues a sentence."""
+    cells = gather_cells(mesh)
+    interior, outer = interior_seam(cells)
+    boundaries = _boundary_sides(mesh, cells, outer)
+
+    links = _stated_links(mesh, cells, outer, boundaries)
+    gatherer = Periods(cells, [motion for _, motion in links if motion.matrix is not None])
+    periods = gatherer.gather(links)
+    glued = gluable(cells, periods)
+    pairs: list[PeriodicPair] = []
+    for period in periods:
+        if period in glued:
+            _remove(boundaries, period.sides)
+        else:
+            pairs.append(_keep_as_boundaries(period, boundaries, max(mesh.boundaries, default=0)))
+    unlinked = np.setdiff1d(outer, _joined([period.sides for period in periods]))
+
+    for link in mesh.boundary_links:
+        first, second = (_sides(boundaries, ids) for ids in (link.first, link.second))
+        if link.by_name and len(first) and len(second) and _within([first, second], unlinked):
+            kept = [tuple(filter(boundaries.__contains__, i)) for i in (link.first, link.second)]
+            pairs.append(PeriodicPair(kept[0], kept[1]))
+            periods += gatherer.gather(_translation_if_any(cells, second, first))
+
+    positions = cell_positions(cells, interior, periods)
+    refuse_hanging_nodes(cells, positions, unlinked)
+    topology = build_topology(cells, interior, [seam for period in glued for seam in period.seams])
+    names: dict[str, tuple[int, ...]] = {}
+    for tag in sorted(boundaries.keys() & mesh.names.keys()):
+        names[mesh.names[tag]] = (*names.get(mesh.names[tag], ()), tag)
+    return ConnectedMesh(
+        Summary(cells.dimension, cells.order, bool(glued), names, pairs),
+        topology,
+        positions,
+        {tag: np.unique(topology.side_faces[sides]) for tag, sides in sorted(boundaries.items())},
+    )
+
+
+def _boundary_sides(
+    mesh: MeshDescription, cells: Cells, outer: np.ndarray
+) -> dict[int, np.ndarray]:
+    """The exterior sides of each boundary id that has any."""
+    found = find_sets(as_faces(cells.side_corners[outer]), as_faces(*mesh.boundaries.values()))
+    groups = np.split(
+        found, np.cumsum([len(faces) for faces in mesh.boundaries.values()], dtype=int)
+    )
+    return {
+        tag: np.unique(outer[group[group >= 0]])
+        for tag, group in zip(mesh.boundaries, groups, strict=False)
+        if (group >= 0).any()
+    }
+
+
+def _stated_links(
+    mesh: MeshDescription, cells: Cells, outer: np.ndarray, boundaries: dict[int, np.ndarray]
+) -> list[tuple[Seam, Motion]]:
+    seams: list[tuple[Seam | None, np.ndarray | None]] = []
+    for link in mesh.node_links:
+        matrix = None if link.matrix is None else link.matrix[np.ix_(cells.axes, cells.axes)]
+        seams.append((seam_of_nodes(cells, outer, link.pairs), matrix))
+    for pair in mesh.boundary_links:
+        first, second = (_sides(boundaries, ids) for ids in (pair.first, pair.second))
+        if not pair.by_name and len(first) + len(second):
+            seams.append((seam_of_translates(cells, second, first), None))
+    motions = [(seam, find_motion(cells, seam, matrix)) for seam, matrix in seams if seam]
+    return [(seam, motion) for seam, motion in motions if motion]
+
+
+def _translation_if_any(
+    cells: Cells, copies: np.ndarray, originals: np.ndarray
+) -> list[tuple[Seam, Motion]]:
+    """If there is none, a scheme looks for a rotation, and says where the surfaces differ."""
+    try:
+        seam = seam_of_translates(cells, copies, originals)
+        motion = find_motion(cells, seam)
+    except MeshError:
+        return []
+    return [(seam, motion)] if motion and motion.matrix is None else []
+
+
+def _keep_as_boundaries(
+    period: Period, boundaries: dict[int, np.ndarray], highest_id: int
+) -> PeriodicPair:
+    """Give each of a period's surfaces ids of its own: the file's if they fit, or a new one."""
+    pairs = period.sides
+    if period.motion.matrix is not None:
+        # A half turn is its own inverse, so a link listed both ways has no direction yet.
+        pairs = pairs[np.unique(np.sort(pairs), axis=0, return_index=True)[1]]
+    surfaces, before = [], dict(boundaries)
+    _remove(boundaries, pairs)
+    for sides in (np.unique(pairs[:, 1]), np.unique(pairs[:, 0])):
+        own = {tag: each for tag, each in before.items() if _within([each], sides)}
+        if not _within([sides], _joined(list(own.values()))):
+            own = {max([highest_id, *boundaries]) + 1: sides}
+        boundaries |= own
+        surfaces.append(tuple(sorted(own)))
+    matrix = period.motion.matrix
+    rows = None if matrix is None else tuple(map(tuple, matrix.tolist()))
+    return PeriodicPair(surfaces[0], surfaces[1], rows)
+
+
+def _remove(boundaries: dict[int, np.ndarray], sides: np.ndarray) -> None:
+    for tag in list(boundaries):
+        boundaries[tag] = np.setdiff1d(boundaries[tag], sides)
+        if not len(boundaries[tag]):
+            del boundaries[tag]
+
+
+def _sides(boundaries: dict[int, np.ndarray], ids: tuple[int, ...]) -> np.ndarray:
+    return _joined([boundaries[tag] for tag in ids if tag in boundaries])
+
+
+def _joined(groups: list[np.ndarray]) -> np.ndarray:
+    return np.unique(np.concatenate([np.empty(0, int), *groups], axis=None))
+
+
+def _within(groups: list[np.ndarray], sides: np.ndarray) -> bool:
+    return all(np.isin(group, sides).all() for group in groups)

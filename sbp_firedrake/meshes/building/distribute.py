@@ -1,0 +1,72 @@
+"""Sharing out a mesh that the first rank holds, as a Firedrake mesh with its curvature."""
+
+import math
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from sbp_firedrake.meshes.boundaries import declare_periodic, name_boundaries
+from sbp_firedrake.meshes.building.cells import lattice_places
+from sbp_firedrake.meshes.building.connect import ConnectedMesh
+from sbp_firedrake.meshes.building.topology import Topology, create_plex
+from sbp_firedrake.meshes.layout import cell_nodes, continuous_family
+from sbp_firedrake.meshes.plex import mark_faces
+
+
+def distribute(whole: ConnectedMesh | None, comm: MPI.Comm) -> fd.MeshGeometry:
+    """Collective; all ranks but the first give None."""
+    summary = comm.bcast(whole and whole.summary)
+    if whole is None:
+        dimension = summary.dimension
+        positions = np.empty((0, (summary.order + 1) ** dimension, dimension))
+        whole = ConnectedMesh(summary, Topology.empty(dimension), positions, {})
+    plex = create_plex(whole.topology, comm)
+    plex.setName("firedrake_default_topology")
+    mark_faces(plex, whole.boundary_faces)
+    mesh = fd.Mesh(_coordinates(fd.Mesh(plex, comm=comm), whole))
+    name_boundaries(mesh, summary.names)
+    declare_periodic(mesh, summary.pairs)
+    return mesh
+
+
+def _coordinates(mesh: fd.MeshGeometry, whole: ConnectedMesh) -> fd.Function:
+    dimension, order = whole.summary.dimension, whole.summary.order
+    discontinuous = "DG" if dimension == 1 else "DQ"
+    family = discontinuous if whole.summary.glued else continuous_family(mesh)
+    # With equally spaced nodes, as files have, the values are the file's, bit for bit.
+    space = fd.VectorFunctionSpace(mesh, family, order, variant="equispaced")
+
+    # The number that each local point had before the mesh was distributed.
+    original = np.arange(sum(whole.topology.counts), dtype=PETSc.IntType)
+    if mesh.comm.size > 1:
+        original = _send(mesh.topology.sfBC, original, mesh.topology_dm.getChart()[1])
+    closure = original[mesh.topology.cell_closure]
+    cells = closure[:, -1]
+    from_first_rank = PETSc.SF().create(comm=mesh.comm)
+    remote = np.column_stack([np.zeros_like(cells), cells])
+    from_first_rank.setGraph(whole.topology.counts[0], None, remote.ravel())
+    vertices = _send(from_first_rank, whole.topology.cell_vertices, len(cells))
+    positions = _send(from_first_rank, whole.positions, len(cells))
+    from_first_rank.destroy()
+
+    # Firedrake turns or mirrors each cell; a hexahedron's vertices 4, 2 and 1 end its axes.
+    corners = (closure[:, : 2**dimension, None] == vertices[:, None, :]).argmax(axis=2)
+    places = lattice_places(dimension, order, corners[:, 0], corners[:, [4, 2, 1][-dimension:]])
+    coordinates = fd.Function(space, name="firedrake_default_coordinates")
+    values = coordinates.dat.data_with_halos.reshape(-1, dimension)
+    values[cell_nodes(space)] = np.take_along_axis(positions, places[:, :, None], axis=1)
+    return coordinates
+
+
+def _send(forest: PETSc.SF, roots: np.ndarray, leaf_count: int) -> np.ndarray:
+    """Copy rows from the roots of a star forest to its leaves."""
+    roots = np.ascontiguousarray(roots)
+    leaves = np.empty((leaf_count, *roots.shape[1:]), dtype=roots.dtype)
+    row = MPI.Datatype.fromcode(roots.dtype.char).Create_contiguous(math.prod(roots.shape[1:]))
+    row.Commit()
+    forest.bcastBegin(row, roots, leaves, MPI.REPLACE)
+    forest.bcastEnd(row, roots, leaves, MPI.REPLACE)
+    row.Free()
+    return leaves

@@ -1,0 +1,102 @@
+"""Finding faces that lie against others without matching them, and so would pass for walls."""
+
+import numpy as np
+import scipy.sparse
+
+from sbp_firedrake.errors import MeshError, format_point
+from sbp_firedrake.meshes.building.cells import Cells
+from sbp_firedrake.meshes.numbering import NearestPoints
+from sbp_firedrake.meshes.shapes import BOXES, shape_functions
+
+# Relative to a face's shortest edge: how near a point must be to lie on the face, and how near
+# the corners of another face must be for the two to match, as the sides of a thin wall do.
+_TOUCHING, _MATCHING = 1e-4, 0.05
+# Two edges that span a third, and together are less than this much longer, enclose no hole.
+_DETOUR = 1.05
+
+
+def hanging_error(place: np.ndarray) -> MeshError:
+    return MeshError(
+        f"it has hanging nodes near {format_point(place)}: cells touch there, but not face to "
+        "face, and would get a wall between them. Export a conforming mesh."
+    )
+
+
+def refuse_hanging_nodes(cells: Cells, positions: np.ndarray, exterior: np.ndarray) -> None:
+    if cells.dimension == 1 or len(exterior) == 0:
+        return
+    for places in (_halved_edges(cells, exterior), _covered_faces(cells, positions, exterior)):
+        if len(places):
+            raise hanging_error(places[0])
+
+
+def _halved_edges(cells: Cells, exterior: np.ndarray) -> np.ndarray:
+    """Nodes joined to both ends of an edge: found even if they follow a curve that it cuts off."""
+    corners = cells.side_corners[exterior]
+    ends = corners.ravel(), np.roll(corners, 1, axis=1).ravel()
+    size = len(cells.points)
+    edges = scipy.sparse.csr_matrix((np.ones(corners.size, bool), ends), shape=(size, size))
+    edges = edges + edges.T
+    first, second = (edges @ edges).multiply(edges).nonzero()
+    which, middle = edges[first].multiply(edges[second]).nonzero()
+    a, b, m = cells.points[[first[which], second[which], middle]]
+    lengths = np.linalg.norm([a - m, m - b, a - b], axis=2)
+    halved = lengths[0] + lengths[1] < _DETOUR * lengths[2]
+    return m[halved & (lengths[:2].min(axis=0) > 0.2 * lengths[2])]
+
+
+def _covered_faces(cells: Cells, positions: np.ndarray, exterior: np.ndarray) -> np.ndarray:
+    """The centres of faces that lie on a face that looks the other way, and is not their match."""
+    face = BOXES[cells.dimension - 1]
+    places = cells.face_places(cells.local_corners(exterior))
+    nodes = positions[cells.cell_of(exterior)[:, None], places]
+    middle = np.full((1, face.dimension), 0.5)
+    centres = shape_functions(face, face.lattice(cells.order), middle)[0] @ nodes
+    nodes -= centres[:, None]
+    normals, corners = cells.normals(exterior), cells.points[cells.side_corners[exterior]]
+    widths = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).min(axis=1)
+    bulges = np.abs(nodes @ normals[:, :, None]).max(axis=(1, 2))
+
+    large, small = _facing_pairs(centres, normals, np.linalg.norm(nodes, axis=2).max(axis=1))
+    heights = np.abs(((centres[small] - centres[large]) * normals[large]).sum(axis=1))
+    close = heights <= 2 * bulges[large] + _TOUCHING * widths[large]
+    large, small = large[close], small[close]
+    apart = np.linalg.norm(corners[large, :, None] - corners[small, None], axis=3).min(axis=2)
+    different = apart.max(axis=1) > _MATCHING * widths[large]
+    large, small = large[different], small[different]
+    gaps = _distances(cells.order, nodes[large], centres[small] - centres[large])
+    return centres[small[gaps < _TOUCHING * widths[large]]]
+
+
+def _facing_pairs(centres: np.ndarray, normals: np.ndarray, radii: np.ndarray) -> np.ndarray:
+    """Each face, with the nearest few that look the other way and whose centres it may cover."""
+    pairs = [np.empty((2, 0), int)]
+    directions = np.hstack([normals, -normals])
+    leading, sizes = directions.argmax(axis=1), np.frexp(radii)[1]
+    for direction in np.unique(leading):
+        if len(opposite := np.flatnonzero(directions[:, direction] < -0.3)):
+            search = NearestPoints(centres[opposite])
+            for size in np.unique(sizes[leading == direction]):
+                faces = np.flatnonzero((leading == direction) & (sizes == size))
+                found = search.to(centres[faces], count=3, within=2.0**size)
+                pairs.append(
+                    np.array([faces[np.nonzero(found >= 0)[0]], opposite[found[found >= 0]]])
+                )
+    return np.hstack(pairs)
+
+
+def _distances(order: int, nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """From each point to the inside of a curved face, by the Gauss–Newton method."""
+    face = BOXES[points.shape[1] - 1]
+    lattice, step = face.lattice(order), 1e-6
+
+    def residual(reference: np.ndarray) -> np.ndarray:
+        return (shape_functions(face, lattice, reference)[:, None] @ nodes)[:, 0] - points
+
+    reference = np.full((len(points), face.dimension), 0.5)
+    for _ in range(8):
+        here = residual(reference)
+        moved = [residual(reference + step * axis) - here for axis in np.eye(face.dimension)]
+        change = np.linalg.pinv(np.stack(moved, axis=2) / step) @ here[:, :, None]
+        reference = (reference - change[:, :, 0]).clip(0.01, 0.99)
+    return np.linalg.norm(residual(reference), axis=1)

@@ -1,0 +1,154 @@
+"""The cells, vertices, faces and edges of a mesh, as a DMPlex.
+
+PETSc can derive faces and edges from the cells' vertices, but it tells them apart by their
+vertices alone. That fails where two cells span a period, and two edges have the same ends.
+"""
+
+import ctypes
+from dataclasses import dataclass
+
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from sbp_firedrake.errors import MeshError
+from sbp_firedrake.meshes.building.cells import Cells
+from sbp_firedrake.meshes.building.seams import Seam
+from sbp_firedrake.meshes.numbering import classes, number_sets
+
+
+@dataclass(frozen=True, eq=False)
+class Topology:
+    """A DMPlex's arrays, with points numbered cells first, then vertices, faces and edges.
+
+    Attributes
+    ----------
+    counts
+        The numbers of cells and of vertices, and then of what lies between, from the top down.
+    cones, orientations
+        For all points in turn, the points that bound them, and how those are turned.
+    positions
+        A position for each vertex.
+    cell_vertices
+        The point at each corner of each cell.
+    side_faces
+        The point of each side.
+    """
+
+    counts: tuple[int, ...]
+    cones: np.ndarray
+    orientations: np.ndarray
+    positions: np.ndarray
+    cell_vertices: np.ndarray
+    side_faces: np.ndarray
+
+    @classmethod
+    def empty(cls, dimension: int) -> "Topology":
+        """For a rank that has no part of the mesh yet."""
+        none = np.empty(0, int)
+        positions, cell_vertices = np.empty((0, dimension)), np.empty((0, 2**dimension), int)
+        return cls((0,) * (dimension + 1), none, none, positions, cell_vertices, none)
+
+
+def build_topology(cells: Cells, interior: Seam, periodic: list[Seam]) -> Topology:
+    # The matching corners of periodic faces, (pairs, 2, corners).
+    glued = np.concatenate(
+        [np.empty((0, *interior.corners.shape[1:]), int)]
+        + [seam.corner_nodes(cells) for seam in periodic]
+    )
+    cell_vertices, first_corner = _merge(cells.corners, glued)
+    side_vertices = cell_vertices[:, cells.face_corners].reshape(cells.side_corners.shape)
+
+    # From the cells down: the cones, in the numbering of the level below, and their orientations.
+    levels = []
+    vertices = cell_vertices
+    if cells.dimension > 1:
+        joined = np.concatenate([seam.sides for seam in [interior, *periodic]])
+        side_faces, first_side = _merge(np.arange(len(side_vertices)), joined[..., None])
+        vertices = side_vertices[first_side]
+        turns = _orientations(side_vertices, vertices[side_faces])
+        levels.append((side_faces.reshape(len(cell_vertices), -1), turns))
+        if cells.dimension == 2:
+            _refuse_twisted_rings(cells, side_faces, turns)
+    if cells.dimension > 2:
+        # A face takes its edges from the first side that shows it.
+        loops = np.concatenate([cells.side_corners[first_side], glued.reshape(-1, 4)])
+        edges = number_sets(_segments(loops)).reshape(-1, 4)
+        face_edges, first_edge = _merge(
+            edges[: len(first_side)], edges[len(first_side) :].reshape(-1, 2, 4)
+        )
+        segments = _segments(vertices)
+        vertices = segments[first_edge]
+        levels.append((face_edges, _orientations(segments, vertices[face_edges.ravel()])))
+    levels.append((vertices, np.zeros_like(vertices)))
+
+    counts = (len(cell_vertices), len(first_corner), *(len(cone) for cone, _ in levels[1:]))
+    vertex_start, *starts, _ = np.cumsum(counts)
+    starts.append(vertex_start)
+    cones = [cone + start for (cone, _), start in zip(levels, starts, strict=True)]
+    return Topology(
+        counts=counts,
+        cones=np.concatenate(cones, axis=None),
+        orientations=np.concatenate([turns for _, turns in levels], axis=None),
+        positions=cells.points[cells.corners.ravel()[first_corner]],
+        cell_vertices=cell_vertices + vertex_start,
+        side_faces=cones[0].ravel(),
+    )
+
+
+def _refuse_twisted_rings(cells: Cells, side_faces: np.ndarray, turns: np.ndarray) -> None:
+    """Firedrake gives a quadrilateral's opposite edges one direction, which a twist prevents."""
+    directed = (2 * side_faces + (turns < 0)).reshape(-1, 2, 2)
+    first, opposite = directed[:, 0], directed[:, 1] ^ 1
+    count = 2 * side_faces.max() + 2
+    parallel = classes(count, np.stack([first, first ^ 1]), np.stack([opposite, opposite ^ 1]))
+    if (twisted := parallel[first] == parallel[first ^ 1]).any():
+        where = cells.near(cells.corners[twisted.any(axis=1)][0])
+        raise MeshError(f"the ring of cells through the one {where} is twisted, so one folds over.")
+
+
+def _segments(loops: np.ndarray) -> np.ndarray:
+    return np.stack([loops, np.roll(loops, -1, axis=1)], axis=2).reshape(-1, 2)
+
+
+def _merge(items: np.ndarray, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Renumber `items` from 0, with pairs[:, 0] and pairs[:, 1] made the same.
+
+    Also gives where each new number first occurs in the flattened items.
+    """
+    merged = classes(max(items.max(), pairs.max(initial=0)) + 1, pairs[:, 0], pairs[:, 1])
+    _, first, numbers = np.unique(merged[items.ravel()], return_index=True, return_inverse=True)
+    return numbers.reshape(items.shape), first
+
+
+def _orientations(seen: np.ndarray, stored: np.ndarray) -> np.ndarray:
+    """PETSc's number for how a view of an edge's or a face's vertices differs from its own."""
+    if seen.shape[1] == 2:
+        return np.where(seen[:, 0] == stored[:, 0], 0, -1)
+    start, following = ((stored == seen[:, [i]]).argmax(axis=1) for i in (0, 1))
+    return np.where(following == (start + 1) % 4, start, -1 - (start + 1) % 4)
+
+
+def create_plex(topology: Topology, comm: MPI.Comm) -> PETSc.DMPlex:
+    """Collective; each rank gives its own part."""
+    plex = PETSc.DMPlex().create(comm=comm)
+    dimension = topology.positions.shape[1]
+    plex.setDimension(dimension)
+    plex.setCoordinateDim(dimension)
+    cells, vertices, *between = topology.counts
+    cell_cone, *other_cones = range(2 * dimension, 0, -2)
+    integers = (
+        [vertices, *between[::-1], cells],
+        np.repeat([cell_cone, 0, *other_cones], topology.counts),
+        topology.cones,
+        topology.orientations,
+    )
+    arrays = [np.ascontiguousarray(each, dtype=PETSc.IntType) for each in integers]
+    arrays.append(np.ascontiguousarray(topology.positions, dtype=PETSc.ScalarType))
+    # petsc4py does not wrap this function, and otherwise sets cones one point at a time.
+    create = ctypes.CDLL(PETSc.__file__).DMPlexCreateFromDAG
+    integer = np.ctypeslib.as_ctypes_type(PETSc.IntType)
+    create.argtypes = [ctypes.c_void_p, integer, *[ctypes.c_void_p] * len(arrays)]
+    if error := create(plex.handle, dimension, *(array.ctypes.data for array in arrays)):
+        raise PETSc.Error(error)
+    return plex

@@ -1,0 +1,60 @@
+"""Finding and numbering nodes, edges and faces, many at once."""
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.csgraph
+from scipy.spatial import KDTree
+
+
+def look_up(table: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Where each of `values` is in `table`, or -1."""
+    if len(table) == 0:
+        return np.full(values.shape, -1)
+    order = np.argsort(table)
+    places = order[np.searchsorted(table[order], values).clip(max=len(table) - 1)]
+    return np.where(table[places] == values, places, -1)
+
+
+def number_sets(rows: np.ndarray) -> np.ndarray:
+    """Number rows from 0, alike where they hold the same entries, of -1 or more, in any order."""
+    rows = np.sort(rows, axis=1).astype(np.int64, copy=False) + 1
+    # Several entries to a key, since sorting costs the same for each key.
+    bits = max(int(rows.max(initial=0)).bit_length(), 1)
+    groups = np.split(rows, range(63 // bits, rows.shape[1], 63 // bits), axis=1)
+    keys = np.array([group @ (1 << bits * np.arange(group.shape[1])) for group in groups])
+    order = np.lexsort(keys)
+    numbers = np.zeros(len(rows), dtype=np.int64)
+    numbers[order[1:]] = np.cumsum(np.diff(keys[:, order]).any(axis=0))
+    return numbers
+
+
+def find_sets(table: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The row of `table` with the same entries as each of `rows`, or -1."""
+    numbers = number_sets(np.concatenate([table, rows]))
+    return look_up(numbers[: len(table)], numbers[len(table) :])
+
+
+def has_repeats(rows: np.ndarray) -> np.ndarray:
+    return (np.diff(np.sort(rows, axis=1), axis=1) == 0).any(axis=1)
+
+
+def classes(count: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Number `count` items from 0, with each of `first` made the same as that of `second`."""
+    ends = first.ravel(), second.ravel()
+    graph = scipy.sparse.coo_matrix((np.ones(first.size, bool), ends), shape=(count, count))
+    return scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
+
+
+class NearestPoints:
+    """A search among fixed points."""
+
+    def __init__(self, points: np.ndarray) -> None:
+        # Once a kernel has made the process flush denormals, a coordinate of 0 can crash KDTree.
+        self._origin = points.min(axis=0) - (np.ptp(points) or 1.0)
+        self._tree = KDTree(points - self._origin, balanced_tree=False)
+
+    def to(self, places: np.ndarray, count: int = 1, within: float = np.inf) -> np.ndarray:
+        """The numbers of the nearest points, (places, count), with -1 where too few are near."""
+        ranks = list(range(1, count + 1))
+        _, found = self._tree.query(places - self._origin, ranks, distance_upper_bound=within)
+        return np.where(found < self._tree.n, found, -1)

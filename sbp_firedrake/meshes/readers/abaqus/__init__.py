@@ -1,0 +1,1 @@
+"""Abaqus input files, as HOHQMesh, Gmsh, Cubit and Abaqus/CAE write them."""

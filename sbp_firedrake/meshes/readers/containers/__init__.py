@@ -1,0 +1,1 @@
+"""HDF5, netCDF and ADF: the binary containers in which several formats keep their arrays."""

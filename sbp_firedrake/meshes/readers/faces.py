@@ -1,0 +1,111 @@
+"""Boundaries, joins and links that a file gives by nodes or by position, and not by faces."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sbp_firedrake.meshes.description import CellBlock, MeshDescription, NodeLink, as_faces
+from sbp_firedrake.meshes.numbering import NearestPoints, classes, find_sets, number_sets
+
+# Relative to a cell's shortest edge, how near two nodes must be to count as one.
+_COINCIDENT = 1e-3
+
+
+def exterior_faces(blocks: list[CellBlock]) -> tuple[np.ndarray, np.ndarray]:
+    """The faces that only one cell has, and the number of that cell, counted over all blocks."""
+    faces = as_faces(*(block.faces().reshape(-1, 4) for block in blocks))
+    counts = np.concatenate([np.full(len(b.nodes), len(b.shape.faces)) for b in blocks])
+    numbers = number_sets(faces)
+    alone = np.bincount(numbers)[numbers] == 1
+    return faces[alone], np.repeat(np.arange(len(counts)), counts)[alone]
+
+
+def covered(faces: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """Which of the faces have all their corners among `nodes`."""
+    return np.isin(faces, np.append(nodes, -1)).sum(axis=1) == faces.shape[1]
+
+
+def faces_of_node_set(
+    blocks: list[CellBlock], exterior: np.ndarray, nodes: np.ndarray
+) -> np.ndarray:
+    """The exterior faces that a set of nodes spans; none, if it is the nodes of whole cells."""
+    corners = [block.corners for block in blocks]
+    member = [np.isin(each, nodes) for each in corners]
+    in_set = np.concatenate([each[found] for each, found in zip(corners, member, strict=True)])
+    whole = [each[found.all(axis=1)] for each, found in zip(corners, member, strict=True)]
+    if np.isin(in_set, np.concatenate(whole, axis=None)).all():
+        return exterior[:0]
+    return exterior[covered(exterior, nodes)]
+
+
+def pair_by_position(
+    points: np.ndarray, copies: np.ndarray, originals: np.ndarray, matrix: np.ndarray | None
+) -> NodeLink:
+    """Pair each node of either surface with the nearest of the other, once they are overlaid."""
+    turned = points[originals] if matrix is None else points[originals] @ matrix.T
+    here, there = (x - x.mean(axis=0) for x in (points[copies], turned))
+    forward = np.column_stack([copies, originals[NearestPoints(there).to(here)[:, 0]]])
+    backward = np.column_stack([copies[NearestPoints(here).to(there)[:, 0]], originals])
+    return NodeLink(np.unique(np.concatenate([forward, backward]), axis=0), matrix)
+
+
+def coinciding_corners(
+    mesh: MeshDescription, pieces: np.ndarray, walls: np.ndarray | None = None
+) -> np.ndarray:
+    """Pairs of nodes where faces of different pieces coincide, unless both are `walls`.
+
+    `pieces` has a number for each cell.
+    """
+    faces, cells = exterior_faces(mesh.blocks)
+    if len(faces) < 2:
+        return np.empty((0, 2), int)
+    weights = (faces >= 0) / (faces >= 0).sum(axis=1, keepdims=True)
+    centres = (weights[:, None] @ mesh.points[faces.clip(min=0)])[:, 0]
+    own, found = np.arange(len(faces)), NearestPoints(centres).to(centres, count=2)
+    other = np.where(found[:, 0] == own, found[:, 1], found[:, 0])
+    joined = (own < other) & (other[other] == own) & (pieces[cells] != pieces[cells[other]])
+    if walls is not None:
+        is_wall = find_sets(walls, faces) >= 0
+        joined &= ~(is_wall & is_wall[other])
+
+    first, second, gaps = nearest_corners(mesh.points, faces[joined], faces[other[joined]])
+    edges = np.concatenate([_shortest_edges(mesh.points, block) for block in mesh.blocks])
+    coincide = gaps <= _COINCIDENT * edges[cells[joined]]
+    return np.column_stack([first[coincide].ravel(), second[coincide].ravel()])
+
+
+def nearest_corners(
+    points: np.ndarray, first: np.ndarray, second: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Four corners of each first face, the nearest of the second to each, and the faces' gap."""
+    first, second = (np.where(faces < 0, faces[:, :1], faces) for faces in (first, second))
+    squares = np.empty((len(first), 4, 4))
+    there = points[second]
+    for index, corners in enumerate(first.T):
+        offsets = there - points[corners, None]
+        squares[:, index] = np.einsum("ijk,ijk->ij", offsets, offsets)
+    gaps = np.sqrt(np.maximum(squares.min(axis=1), squares.min(axis=2)).max(axis=1))
+    return first, np.take_along_axis(second, squares.argmin(axis=2), axis=1), gaps
+
+
+def merge_nodes(mesh: MeshDescription, pairs: np.ndarray) -> MeshDescription:
+    merged = classes(len(mesh.points), *pairs.T)
+    # The last entry keeps the -1 that fills up a face.
+    numbers = np.append(merged, -1)
+    return replace(
+        mesh,
+        points=mesh.points[np.unique(merged, return_index=True)[1]],
+        blocks=[replace(block, nodes=numbers[block.nodes]) for block in mesh.blocks],
+        boundaries={tag: numbers[faces] for tag, faces in mesh.boundaries.items()},
+        node_links=[replace(link, pairs=numbers[link.pairs]) for link in mesh.node_links],
+    )
+
+
+def _shortest_edges(points: np.ndarray, block: CellBlock) -> np.ndarray:
+    corners = block.corners
+    faces = block.shape.faces if block.shape.dimension > 1 else [(0, 1)]
+    edges = {tuple(sorted((face[i - 1], face[i]))) for face in faces for i in range(len(face))}
+    lengths = [
+        np.linalg.norm(points[corners[:, a]] - points[corners[:, b]], axis=1) for a, b in edges
+    ]
+    return np.min(lengths, axis=0)

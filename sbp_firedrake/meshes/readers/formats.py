@@ -1,0 +1,55 @@
+"""Telling a file's format from its content."""
+
+from pathlib import Path
+
+from sbp_firedrake.errors import MeshError
+from sbp_firedrake.meshes.description import MeshDescription
+from sbp_firedrake.meshes.readers import exodus, hopr, su2
+from sbp_firedrake.meshes.readers.abaqus import reader as abaqus
+from sbp_firedrake.meshes.readers.cgns import reader as cgns
+from sbp_firedrake.meshes.readers.containers import adf, tree
+from sbp_firedrake.meshes.readers.gmsh import reader as gmsh
+from sbp_firedrake.meshes.readers.other_formats import refuse_container, refuse_other
+from sbp_firedrake.meshes.readers.text import plain_text
+from sbp_firedrake.meshes.readers.vtu import reader as vtu
+
+# More than any header, and little enough to read from a file of any kind.
+_HEAD = 1 << 20
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_CLASSIC_NETCDF = (b"CDF\x01", b"CDF\x02")
+
+
+def describe(path: Path) -> MeshDescription:
+    """Read a file on this rank alone. A MeshError gives the cause, and not the file's name."""
+    with path.open("rb") as file:
+        head = file.read(_HEAD)
+    if adf.OPENING.match(head):
+        return cgns.read(adf.load(path, cgns.SKIPPED))
+    if head.startswith(_CLASSIC_NETCDF):
+        return _in_container("netcdf", path)
+    # HDF5 may follow a block of the user's, whose size is a power of 2.
+    if any(head.startswith(_HDF5, start) for start in (0, *(512 << n for n in range(11)))):
+        return _in_container("hdf5", path)
+
+    text = plain_text(head)
+    if not text.strip() and len(head) < _HEAD:
+        raise MeshError("the file is empty.")
+    for opening, read in (
+        (gmsh.OPENING, gmsh.read),
+        (vtu.OPENING, vtu.read),
+        (su2.OPENING, su2.read),
+        (abaqus.OPENING, abaqus.read),
+    ):
+        if opening.search(text):
+            return read(path)
+    refuse_other(head, text)
+
+
+def _in_container(container: str, path: Path) -> MeshDescription:
+    root = tree.load(
+        container, path, "|".join([hopr.ARRAYS, cgns.ARRAYS, exodus.ARRAYS]), cgns.SKIPPED
+    )
+    for module in (hopr, cgns, exodus):
+        if module.recognises(root):
+            return module.read(root)
+    refuse_container(container, root)

@@ -1,0 +1,101 @@
+"""Formats that are recognised only to say how to convert them."""
+
+import re
+from typing import NoReturn
+
+from sbp_firedrake.errors import MeshError
+from sbp_firedrake.meshes.readers.containers.tree import Node
+
+_READ = "Gmsh, HOPR, Abaqus, SU2, CGNS, Exodus and VTU"
+_NEK = (
+    "Read the Gmsh, Exodus or CGNS file from which it was made. Failing that, pymech and meshio "
+    "can write its cells as VTU, as the manual's page on meshes shows."
+)
+_UNPACK = "Unpack it, and read the mesh inside. Only gzip, bzip2 and xz are undone, and only once."
+
+
+def _with_gmsh(extension: str) -> str:
+    return f"Convert it with: gmsh mesh.{extension} -0 -o mesh.msh"
+
+
+# A pattern in the file's first bytes, what the file then is, and what to do.
+_BINARY = [
+    (rb"#v00\d", "a Nek5000 mesh (.re2)", _NEK),
+    (rb"CDF\x05", "in netCDF's CDF-5 format", "Convert it with: nccopy -k nc4 old.exo new.exo"),
+    (rb"PK\x03\x04", "a zip archive", _UNPACK),
+    (rb"(?s).{257}ustar", "a tar archive", _UNPACK),
+    (rb"\x28\xb5\x2f\xfd", "compressed with Zstandard", _UNPACK),
+    (rb"\x1f\x8b|BZh\d|\xfd7zXZ", "compressed twice", _UNPACK),
+]
+_TEXT = [
+    (rb"NEKTON VERSION", "a Nek5000 mesh (.rea)", _NEK),
+    (
+        rb"GAMBIT NEUTRAL FILE",
+        "a Gambit neutral file",
+        "From Cubit, export Exodus instead. PyHOPE converts it to HOPR's format, given "
+        "'Mode = external', the FileName, and each BoundaryName and BoundaryType.",
+    ),
+    (
+        rb"\A\s*\((0|1|2|4|10|12|13)[\s(\"]",
+        "a Fluent mesh",
+        "Export it as CGNS. If its cells are straight quadrilaterals or hexahedra, PETSc reads it "
+        "too, under a name that ends in .cas: Mesh(PETSc.DMPlex().createFromFile('mesh.cas'))",
+    ),
+    (
+        rb"\A\s*(ISM-\w+|\d+[ \t]+\d+[ \t]+\d+[ \t]*\n\s*[-+\d]*\.\S*[ \t]+\S+[ \t]+\S+[ \t]*\n)",
+        "in HOHQMesh's ISM format",
+        "Run HOHQMesh with 'mesh file format = ABAQUS' in the control file.",
+    ),
+    (rb"\A\s*MFEM ", "an MFEM mesh", "Read the file from which it was made, or save it as VTU."),
+    (rb"\A\s*# vtk DataFile", "in VTK's legacy format", _with_gmsh("vtk")),
+    (rb"<VTKFile", "a VTK file, but not one unstructured grid", "Save it from ParaView as .vtu."),
+    (rb"\A\s*-1[ \t]*\n\s*\d+[ \t]*\n", "an I-DEAS universal file", _with_gmsh("unv")),
+    (rb"(?m)^[ \t]*MeshVersionFormatted", "a Medit mesh", _with_gmsh("mesh")),
+    (rb"(?m)^(GRID[ ,*]|BEGIN BULK)", "a Nastran file", _with_gmsh("bdf")),
+    (
+        rb"\A(#.*\n)*+\s*\d+([ \t]+\d+){4}[ \t]*\n",
+        "in AVS's UCD format",
+        "Convert it with: meshio convert -i avsucd mesh.inp mesh.vtu",
+    ),
+    (rb"(?m)^FoamFile\b", "an OpenFOAM file", "Read the file from which the mesh was made."),
+    (
+        rb"(?m)^[ \t]*(SetFactory|Point|Box|Rectangle)[ \t]*\(",
+        "a Gmsh script, which is never run",
+        "Make the mesh with: gmsh -3 mesh.geo (or -2, in two dimensions)",
+    ),
+    (
+        rb"\A\s*(ISO-10303-21|solid\b|DBRep_DrawableShape|CASCADE Topology)",
+        "a geometry, with no cells",
+        "Mesh it first, for example with Gmsh.",
+    ),
+]
+# An object at the top of an HDF5 file, and so on as above.
+_HDF5 = [
+    ("ENS_MAA", "a MED file", _with_gmsh("med")),
+    ("mesh_uuid|mesh-uuid", "a PyFR file", "Read the Gmsh file that 'pyfr import' was given."),
+    (
+        "topologies",
+        "a Firedrake checkpoint",
+        "Load it with load_checkpoint, or with Firedrake's CheckpointFile.",
+    ),
+    ("DG_Solution", "a FLEXI or FLUXO solution", "Read its mesh file, which ends in _mesh.h5."),
+]
+
+
+def refuse_other(head: bytes, text: bytes) -> NoReturn:
+    """`head` is the start of the file, and `text` the same as plain text."""
+    for pattern, kind, remedy in _BINARY:
+        if re.match(pattern, head):
+            raise MeshError(f"it is {kind}. {remedy}")
+    for pattern, kind, remedy in _TEXT:
+        if re.search(pattern, text[: 1 << 14]):
+            raise MeshError(f"it is {kind}. {remedy}")
+    raise MeshError(f"it is not a Gmsh mesh, nor in another known format. {_READ} files are read.")
+
+
+def refuse_container(container: str, root: Node) -> NoReturn:
+    for pattern, kind, remedy in _HDF5:
+        if any(re.fullmatch(pattern, name) for name in root.children):
+            raise MeshError(f"it is {kind}. {remedy}")
+    name = "an HDF5" if container == "hdf5" else "a netCDF"
+    raise MeshError(f"it is {name} file, but holds no HOPR, CGNS or Exodus mesh.")

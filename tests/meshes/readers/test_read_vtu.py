@@ -1,0 +1,115 @@
+"""VTU files, as VTK writes them."""
+
+import itertools
+import re
+
+import numpy as np
+import pytest
+from format_files import inside, numbered, turned_cells
+from gmsh_files import BOX_SIDES, bend, block, shear
+from mesh_checks import (
+    assert_mapped_cells,
+    assert_mapped_cube,
+    assert_refused,
+    assert_sides,
+    boundary_faces,
+)
+from vtkmodules import vtkCommonDataModel as model
+from vtkmodules.util.numpy_support import numpy_to_vtk
+from vtkmodules.vtkCommonCore import vtkPoints
+from vtkmodules.vtkIOLegacy import vtkUnstructuredGridReader
+from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridWriter
+
+from sbp_firedrake import read_mesh
+
+
+def write(path, grid, mode="Appended"):
+    writer = vtkXMLUnstructuredGridWriter()
+    writer.SetFileName(str(path))
+    writer.SetInputData(grid)
+    getattr(writer, f"SetDataModeTo{mode}")()
+    writer.SetEncodeAppendedData(False)
+    writer.Write()
+    return path
+
+
+def add_array(data, name, values):
+    array = numpy_to_vtk(np.array(values), deep=True)
+    array.SetName(name)
+    data.AddArray(array)
+
+
+def from_gmsh(folder, shape, **options):
+    reader = vtkUnstructuredGridReader()
+    reader.SetFileName(str(block(folder / "a.vtk", shape, **options)))
+    reader.Update()
+    return reader.GetOutput()
+
+
+def lagrange_grid(order, *, shared=True, kind=model.VTK_LAGRANGE_HEXAHEDRON):
+    reference = np.empty(((order + 1) ** 3, 3))
+    for index in itertools.product(range(order + 1), repeat=3):
+        reference[model.vtkLagrangeHexahedron.PointIndexFromIJK(*index, [order] * 3)] = index
+    positions = inside(turned_cells((2, 2, 2)), reference / order)
+    points, nodes = numbered(positions)
+    if not shared:
+        points, nodes = positions.reshape(-1, 3), np.arange(nodes.size).reshape(nodes.shape) + 1
+    grid = model.vtkUnstructuredGrid()
+    grid.SetPoints(vtkPoints())
+    grid.GetPoints().SetData(numpy_to_vtk(bend(order)(points), deep=True))
+    for cell in nodes - 1:
+        grid.InsertNextCell(kind, len(cell), cell.tolist())
+    return grid
+
+
+@pytest.mark.parametrize(
+    ("shape", "incomplete", "mode"),
+    [
+        ("mixed", False, "Ascii"),
+        ("tetrahedron", False, "Binary"),
+        ("layers", True, "Appended"),
+        ("layers", False, "Appended"),
+    ],
+)
+def test_quadratic_cells_with_ids_and_names(tmp_path, shape, incomplete, mode):
+    grid = from_gmsh(tmp_path, shape, order=2, incomplete=incomplete, mapping=shear(2))
+    dimension = 2 if shape == "mixed" else 3
+    for tag, name in enumerate(BOX_SIDES, 1):
+        add_array(grid.GetFieldData(), name, [tag, dimension - 1])
+    mesh = read_mesh(write(tmp_path / "a.vtu", grid, mode), split=True)
+    assert_mapped_cells(mesh, shear(2))
+    assert_sides(mesh, shear(2), BOX_SIDES[: 2 * dimension])
+
+
+@pytest.mark.parametrize("shared", [True, False])
+def test_lagrange_cells_even_if_each_has_its_own_nodes(tmp_path, shared):
+    mesh = read_mesh(write(tmp_path / "a.vtu", lagrange_grid(3, shared=shared)))
+    assert_mapped_cube(mesh, bend(3))
+    assert boundary_faces(mesh) == 24
+
+
+def test_pieces_are_joined_even_in_utf16(tmp_path):
+    texts = []
+    for shift in (0, 1):
+        grid = from_gmsh(
+            tmp_path, "quadrilateral", mapping=lambda x, shift=shift: x + np.array([shift, 0])
+        )
+        texts.append(write(tmp_path / "a.vtu", grid, "Ascii").read_text())
+    second = re.search("(?s)<Piece.*</Piece>", texts[1])[0]
+    (path := tmp_path / "a.vtu").write_text(
+        texts[0].replace("</Piece>", f"</Piece>{second}"), "utf-16"
+    )
+    assert boundary_faces(read_mesh(path)) == 12
+
+
+def test_refusals(tmp_path):
+    path = write(tmp_path / "a.vtu", lagrange_grid(2, kind=model.VTK_BEZIER_HEXAHEDRON))
+    assert_refused(path, "vtkBezierHexahedron with 27 nodes")
+    content = write(path, lagrange_grid(2)).read_bytes()
+    path.write_bytes(content[:-200])
+    assert_refused(path, "damaged")
+
+    grid = from_gmsh(tmp_path, "quadrilateral")
+    grid.GetCellData().GetArray(0).SetName("one")
+    add_array(grid.GetCellData(), "other", range(grid.GetNumberOfCells()))
+    assert_refused(write(path, grid), "'one', 'other' could hold the ids")
