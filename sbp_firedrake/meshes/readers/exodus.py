@@ -10,6 +10,7 @@ import numpy as np
 from sbp_firedrake.errors import MeshError
 from sbp_firedrake.meshes import shapes
 from sbp_firedrake.meshes.description import CellBlock, MeshDescription, as_faces, highest
+from sbp_firedrake.meshes.numbering import find_sets
 from sbp_firedrake.meshes.readers.containers.tree import Node
 from sbp_firedrake.meshes.readers.faces import exterior_faces, faces_of_node_set
 from sbp_firedrake.meshes.readers.text import printable
@@ -67,14 +68,17 @@ def read(root: Node) -> MeshDescription:
     prefix = "ss" if _numbers(root, "elem_ss") else "ns"
     if prefix == "ss":
         # A shell's first two sides are its faces, and so are a triangle's in three dimensions.
-        # Some files number a QUAD's sides in that way too, as a fifth or a sixth shows.
-        most = max(root[f"side_ss{n}"].integers().max(initial=0) for n in _numbers(root, "elem_ss"))
         shells = [
             array.attribute("elem_type").upper().startswith(("SHE", "TRISHE"))
             or (shape is shapes.TRIANGLE and points.shape[1] == 3)
-            or (dimension == 2 and points.shape[1] == 3 and most > 4)
             for array, shape in zip(arrays, kinds, strict=True)
         ]
+        if dimension == 2 and (points.shape[1] == 3 or any(shells)):
+            # Writers disagree on that, so go by the numbering that puts every side on the boundary.
+            numberings = [shells, [False] * len(blocks), [True] * len(blocks)]
+            shells = next(
+                (each for each in numberings if _all_exterior(root, blocks, each)), shells
+            )
         sets = {n: _side_set(root, n, blocks, shells, dimension) for n in _numbers(root, "elem_ss")}
     else:
         numbers = _numbers(root, "node_ns")
@@ -128,6 +132,16 @@ def _block(array: Node, shape: shapes.Shape, dimension: int) -> CellBlock:
         f"it has {shape.plural} of {size} nodes. Export cells of the first or second order, "
         "such as HEX8, HEX20, HEX27 or TETRA10."
     )
+
+
+def _all_exterior(root: Node, blocks: list[CellBlock], shells: list[bool]) -> bool:
+    numbers = _numbers(root, "elem_ss")
+    try:
+        edges = as_faces(*(_side_set(root, number, blocks, shells, 2) for number in numbers))
+    except MeshError:
+        return False
+    exterior = find_sets(exterior_faces(highest(blocks))[0], edges) >= 0
+    return exterior.sum() == sum(len(root[f"elem_ss{number}"].integers()) for number in numbers)
 
 
 def _side_set(

@@ -37,6 +37,12 @@ def test_curvature_ids_and_names(tmp_path, kind, container, node_sets):
     assert boundary_names(mesh)["back"] == (40,)
 
 
+@pytest.mark.parametrize(("numbered_as", "called"), [("QUAD4", "SHELL4"), ("SHELL4", "QUAD4")])
+def test_sides_numbered_as_another_types_are(tmp_path, numbered_as, called):
+    arrays = exodus_arrays(numbered_as) | {"coordz": np.zeros(9)}
+    assert_sides(read_mesh(exodus(tmp_path / "a.e", arrays, called)), lambda x: x, BOX_SIDES[:4])
+
+
 @pytest.mark.parametrize(
     ("kind", "nodes", "planes"),
     [
