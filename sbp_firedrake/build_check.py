@@ -4,8 +4,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 
-def require_real_doubles() -> None:
-    scalar = np.dtype(PETSc.ScalarType)
+def require_real_doubles(scalar_type: type = PETSc.ScalarType) -> None:
+    scalar = np.dtype(scalar_type)
     if scalar != np.float64:
         kind = "complex" if scalar.kind == "c" else "not of double precision"
         raise ImportError(

@@ -11,6 +11,8 @@ os.environ.setdefault("OMPI_ALLOW_RUN_AS_ROOT_CONFIRM", "1")
 os.environ.setdefault("OMPI_MCA_rmaps_base_oversubscribe", "1")
 os.environ.setdefault("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# PyOP2 then hangs if only some ranks make one of its collective calls.
+os.environ.setdefault("PYOP2_SPMD_STRICT", "1")
 
 import pytest
 

@@ -1,28 +1,29 @@
 """The coordinates that a mesh is meant to have.
 
-With two cells across a period, Firedrake's ``PeriodicBoxMesh`` puts the second cell's far face at
-the start of the period instead of at its end, so that cell lies mirrored on top of the first.
+With two cells across a period, each of Firedrake's periodic meshes puts the second cell's far face
+at the start of the period instead of at its end, so that cell lies mirrored on top of the first.
 """
 
 import firedrake as fd
 import numpy as np
 
 from sbp_firedrake.meshes.layout import cell_nodes, nodal_space, tensor_grid
-from sbp_firedrake.meshes.plex import cell_faces
 from sbp_firedrake.reference_cell import ReferenceCell
 
-_LOWER_FACES = (5, 2, 0)  # of a box mesh's cell, along x, y and z
+# For each dimension, where a box mesh's cell has its lower faces along x, y and z in its cone.
+_LOWER_FACES = {1: (0,), 2: (3, 0), 3: (5, 2, 0)}
 
 
 def cell_corners(coordinates: fd.Function) -> np.ndarray:
     """The corners of straight cells, halo included, in lexicographic order."""
-    return coordinates.dat.data_ro_with_halos[cell_nodes(coordinates.function_space())]
+    points = coordinates.dat.data_ro_with_halos.reshape(-1, *coordinates.ufl_shape)
+    return points[cell_nodes(coordinates.function_space())]
 
 
 def true_coordinates(mesh: fd.MeshGeometry) -> fd.Function:
     """``mesh.coordinates``, or a copy with such mirrored cells put in their places."""
     grid, comm = tensor_grid(mesh.coordinates.function_space()), mesh.comm
-    if mesh.extruded or mesh.topological_dimension < 3 or grid is None or len(grid[0]) != 2:
+    if mesh.extruded or grid is None or len(grid[0]) != 2:
         return mesh.coordinates
     corners = cell_corners(mesh.coordinates)
     low = np.min(comm.allgather(corners.min(axis=(0, 1), initial=np.inf)), axis=0)
@@ -32,16 +33,15 @@ def true_coordinates(mesh: fd.MeshGeometry) -> fd.Function:
     if not one_layer.any():
         return mesh.coordinates
 
-    # A cell's closure lists 8 vertices, 12 edges, 6 faces and the cell.
-    faces, cones = (
-        mesh.cell_closure[:, 20:26],
-        cell_faces(mesh.topology_dm)[mesh.cell_closure[:, 26]],
-    )
-    centres = corners[:, ReferenceCell(3, 1).face_nodes].mean(axis=2)
+    # A cell's closure ends with its faces and itself.
+    cell, closure = ReferenceCell(mesh.topological_dimension, 1), mesh.cell_closure
+    faces = closure[:, -1 - cell.face_count : -1]
+    cones = np.reshape([mesh.topology_dm.getCone(each) for each in closure[:, -1]], faces.shape)
+    centres = corners[:, cell.face_nodes].mean(axis=2)
     outside = mesh.exterior_facets.facets
     unfolded = False
     for axis in np.flatnonzero(one_layer):
-        lower = cones[:, [_LOWER_FACES[axis]]]
+        lower = cones[:, [_LOWER_FACES[cell.dimension][axis]]]
         place = (centres[faces == lower, axis] - low[axis]) / (high - low)[axis]
         if all(
             comm.allgather(not np.isin(lower, outside).any() and np.allclose(place, place.round()))
@@ -50,6 +50,7 @@ def true_coordinates(mesh: fd.MeshGeometry) -> fd.Function:
             unfolded = True
     if not unfolded:
         return mesh.coordinates
-    coordinates = fd.Function(nodal_space(mesh, 1, (3,)))
-    coordinates.dat.data_with_halos[cell_nodes(coordinates.function_space())] = corners
+    coordinates = fd.Function(nodal_space(mesh, 1, (cell.dimension,)))
+    points = coordinates.dat.data_with_halos.reshape(-1, cell.dimension)
+    points[cell_nodes(coordinates.function_space())] = corners
     return coordinates

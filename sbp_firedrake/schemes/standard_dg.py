@@ -115,8 +115,8 @@ class StandardDG(Scheme):
         metrics = compute_metrics(mesh, degree, "analytic")
         if true_coordinates(mesh) is not mesh.coordinates:
             raise MeshError(
-                "With two cells across a period, PeriodicBoxMesh has coordinates that are wrong "
-                "for UFL forms. Use three or more, or PerturbedCubeMesh."
+                "With two cells across a period, Firedrake's periodic meshes have coordinates "
+                "that are wrong for UFL forms. Use three or more, or a perturbed square or cube."
             )
         collocated = 2 * degree + (1 if quadrature == "gauss" else -1)
         if quadrature_degree is None:

@@ -23,10 +23,21 @@ def with_rule(measure: ufl.Measure, mesh: fd.MeshGeometry, quadrature: str, degr
     if quadrature == "gauss":
         return measure(domain=mesh, degree=degree)
     degree = (degree + 2) // 2  # "lump" counts the points, less one
-    if mesh.topological_dimension == 1 and measure.integral_type() != "cell":
+    is_cell, dimension = measure.integral_type() == "cell", mesh.topological_dimension
+    if dimension == 1 and not is_cell:
         return measure(domain=mesh)
-    if mesh.extruded or mesh.topological_dimension < 3 or measure.integral_type() == "cell":
+    if is_cell or (dimension == 3) == mesh.extruded:
         return measure(domain=mesh, degree=degree, scheme="lump")
+    if mesh.extruded:
+        # FInAT has no LGL rule for a point, which is one factor of an extruded interval's face.
+        point, line = (
+            make_quadrature(ufc_simplex(0), 0),
+            make_quadrature(ufc_simplex(1), degree, "lump"),
+        )
+        is_upright = measure.integral_type().endswith("vert")
+        rule = TensorProductQuadratureRule([point, line] if is_upright else [line, point])
+        rule.ufl_signature = f"lgl {degree} {is_upright}"
+        return measure(domain=mesh, scheme=rule)
     # FInAT's own LGL rule cannot be turned to match the other side of a hexahedron's face.
     interval, forwards = ufc_simplex(1), np.arange(degree + 1)
     turns = (np.array([forwards, forwards[::-1]]),)

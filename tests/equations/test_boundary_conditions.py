@@ -189,3 +189,36 @@ def test_pressure_force_on_a_sphere_is_buoyancy():
         [0, 0, EULER.gas_constant * np.pi / 6], rel=1e-3, abs=1e-12
     )
     assert not force.viscous.any()
+
+
+@pytest.mark.parametrize("inflow", [sbp.FarField((1, 0.2, 0, 1)), sbp.SlipWall()], ids=type)
+def test_an_outlet_survives_a_vortex_that_reverses_its_flow(inflow):
+    speed = 0.2 if isinstance(inflow, sbp.FarField) else 0
+
+    def vortex(x, t):
+        a, b = (x - [4 if speed else 7.5, 4]).T
+        swirl = 6 / (2 * np.pi) * np.exp((1 - a * a - b * b) / 2)
+        temperature = 1 - swirl**2 / (2 * EULER.heat_capacity)
+        return np.column_stack([temperature**2.5, speed - swirl * b, swirl * a, temperature])
+
+    conditions = {
+        1: inflow,
+        2: sbp.PressureOutlet(EULER.gas_constant),
+        "on_boundary": sbp.SlipWall(),
+    }
+    mesh = fd.SquareMesh(8, 8, 8, quadrilateral=True)
+    scheme = sbp.Discretization(mesh, EULER, degree=3, boundary_conditions=conditions)
+    q = scheme.interpolate(vortex)
+    sbp.TimeStepper(scheme, q, solver_parameters={"ts_rtol": 1e-5, "ts_atol": 1e-5}).solve(70)
+    assert scheme.errors(q, (1, speed, 0, 1))["T"] < 0.01
+
+
+def test_what_flows_back_in_has_the_temperature_given():
+    outlet = sbp.PressureOutlet(EULER.gas_constant, backflow_temperature=1.5)
+    conditions = {1: sbp.PressureOutlet(0.9 * EULER.gas_constant), 2: outlet}
+    scheme = sbp.Discretization(
+        fd.UnitIntervalMesh(3), EULER, degree=3, boundary_conditions=conditions
+    )
+    sbp.TimeStepper(scheme, q := scheme.interpolate((1, 0, 1))).solve(25)
+    _, velocity, temperature = scheme.primitives(q).dat.data_ro.T
+    assert velocity.max() < 0 and np.allclose(temperature, 1.5, atol=1e-3)
