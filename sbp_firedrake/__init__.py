@@ -26,6 +26,7 @@ from sbp_firedrake.output.series import VTKSeries
 from sbp_firedrake.output.slices import Slice
 from sbp_firedrake.schemes.clock import Time
 from sbp_firedrake.schemes.discretization import Discretization
+from sbp_firedrake.schemes.shock_capturing import ShockCapturing
 from sbp_firedrake.schemes.standard_dg import StandardDG
 from sbp_firedrake.solvers.schedule import Callback
 from sbp_firedrake.solvers.stepper import TimeStepper
@@ -53,6 +54,7 @@ __all__ = [
     "PerturbedCubeMesh",
     "PerturbedSquareMesh",
     "PressureOutlet",
+    "ShockCapturing",
     "Slice",
     "SlipWall",
     "Source",

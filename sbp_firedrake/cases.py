@@ -7,13 +7,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import brentq
 from scipy.special import expit
 
 from sbp_firedrake.equations.euler import Euler
 from sbp_firedrake.equations.navier_stokes import NavierStokes
 from sbp_firedrake.errors import require_number, require_vector
 
-__all__ = ["IsentropicVortex", "TaylorGreen", "ViscousShock"]
+__all__ = ["IsentropicVortex", "ShockTube", "TaylorGreen", "ViscousShock"]
 
 
 @dataclass(frozen=True)
@@ -202,3 +203,81 @@ class TaylorGreen:
         density = 1 + (double[0] + double[1]) * depth / (16 * self.equations.gas_constant)
         velocity = [sin[0] * cos[1] * along, -cos[0] * sin[1] * along, np.zeros(len(x))]
         return np.column_stack([density, *velocity[: len(cos)], np.ones(len(x))])
+
+
+class ShockTube:
+    """The exact solution of a Riemann problem along x₁, by default Sod's. The gas constant is 1.
+
+    Parameters
+    ----------
+    left, right
+        The density, velocity and *pressure* on each side.
+    position
+        Where they meet at t = 0.
+    final_time, gamma
+        When to stop, and the ratio of specific heats.
+    """
+
+    def __init__(
+        self,
+        *,
+        left: Sequence[float] = (1.0, 0.0, 1.0),
+        right: Sequence[float] = (0.125, 0.0, 0.1),
+        position: float = 0.5,
+        final_time: float = 0.2,
+        gamma: float = 1.4,
+    ) -> None:
+        self.equations, self._position = Euler(gamma), require_number("position", position)
+        self._gamma = require_number("gamma", gamma)
+        self.final_time = require_number("final_time", final_time, above=0)
+        # The right side is mirrored, so that one formula serves both.
+        self._sides = [_gas_side("left", left, 1), _gas_side("right", right, -1)]
+
+        def gap(log_pressure: float) -> float:
+            return sum(self._behind(side, np.exp(log_pressure)) for side in self._sides)
+
+        if gap(-700) <= 0:
+            raise ValueError("The two sides move apart so fast that they leave a vacuum.")
+        self._pressure = np.exp(brentq(gap, -700, 300, xtol=1e-15))
+        self.solution = _Solution(self._state, steady=False)
+
+    def _behind(self, side: tuple[float, ...], star: float) -> float:
+        """The velocity behind a wave into the left `side` that leaves the pressure `star`."""
+        (density, velocity, pressure), gamma = side, self._gamma
+        if star > pressure:
+            mass_flux = np.sqrt(density * ((gamma + 1) * star + (gamma - 1) * pressure) / 2)
+            return velocity - (star - pressure) / mass_flux
+        cooling = (star / pressure) ** ((gamma - 1) / (2 * gamma))
+        return velocity + 2 / (gamma - 1) * np.sqrt(gamma * pressure / density) * (1 - cooling)
+
+    def _left_wave(self, side: tuple[float, ...], ray: np.ndarray) -> np.ndarray:
+        """ρ, u and T along the rays x/t."""
+        (density, velocity, pressure), gamma = side, self._gamma
+        ratio, sound = self._pressure / pressure, np.sqrt(gamma * pressure / density)
+        if ratio > 1:
+            speed = velocity - sound * np.sqrt(((gamma + 1) * ratio + gamma - 1) / (2 * gamma))
+            dense = density * ((gamma + 1) * ratio + gamma - 1) / ((gamma - 1) * ratio + gamma + 1)
+            behind = [dense, self._behind(side, self._pressure), self._pressure / dense]
+            return np.where(ray[:, None] < speed, [density, velocity, pressure / density], behind)
+        fan = (2 + (gamma - 1) * (velocity - ray) / sound) / (gamma + 1)
+        fan = np.clip(fan, ratio ** ((gamma - 1) / (2 * gamma)), 1)
+        speed = velocity + 2 / (gamma - 1) * sound * (1 - fan)
+        return np.column_stack(
+            [density * fan ** (2 / (gamma - 1)), speed, pressure / density * fan**2]
+        )
+
+    def _state(self, x: np.ndarray, t: float) -> np.ndarray:
+        distance, (left, right) = x[:, 0] - self._position, self._sides
+        ray = distance / t if t > 0 else np.where(distance < 0, -np.inf, np.inf)
+        is_left = ray[:, None] < self._behind(left, self._pressure)
+        state = np.where(
+            is_left, self._left_wave(left, ray), self._left_wave(right, -ray) * [1, -1, 1]
+        )
+        return np.insert(state, [2] * (x.shape[1] - 1), 0, axis=1)
+
+
+def _gas_side(name: str, values: Sequence[float], sign: int) -> tuple[float, ...]:
+    side = require_vector(name, values) if len(values) == 3 else ()
+    if not side or min(side[::2]) <= 0:
+        raise ValueError(f"{name} must be a positive density, a velocity and a positive pressure.")
+    return (side[0], sign * side[1], side[2])

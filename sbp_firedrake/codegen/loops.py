@@ -78,7 +78,7 @@ def _generate_code(kernel: Kernel, comm: MPI.Comm) -> tuple[str, set[str]]:
 
 
 @lru_cache(maxsize=256)
-def _wrap(code: str, name: str, arguments: tuple) -> op2.GlobalKernel:
+def _wrap(code: str, name: str, arguments: tuple, on_subsets: bool) -> op2.GlobalKernel:
     is_local = [array.role == "local" for array in arguments]
     local_kernel = op2.CStringLocalKernel(
         petsc_build() + code,
@@ -95,6 +95,7 @@ def _wrap(code: str, name: str, arguments: tuple) -> op2.GlobalKernel:
             op2.DatKernelArg((array.size,)) if local else PassthroughKernelArg()
             for array, local in zip(arguments, is_local, strict=True)
         ],
+        subset=on_subsets,
     )
 
 
@@ -105,7 +106,9 @@ class Loop:
     and would exchange whole cells where we need only faces.
     """
 
-    def __init__(self, kernel: Kernel, comm: MPI.Comm, **arrays: np.ndarray) -> None:
+    def __init__(
+        self, kernel: Kernel, comm: MPI.Comm, on_subsets: Any = False, **arrays: np.ndarray
+    ) -> None:
         """Bind `arrays` to the kernel's arguments of the same names. Calls give the others."""
         # One rank generates the code for all, and would file it under each rank's key.
         require_agreement(comm, f"the kernel {kernel.name}", kernel.fingerprint)
@@ -113,7 +116,7 @@ class Loop:
         arguments = tuple(each for each in kernel.arguments if each.name in used)
         # Loopy's own cache warns of collisions between the wrappers, and PyOP2's makes it needless.
         with _vectorising(), lp.CacheMode(False):
-            self._run = compile_global_kernel(_wrap(code, kernel.name, arguments), comm)
+            self._run = compile_global_kernel(_wrap(code, kernel.name, arguments, on_subsets), comm)
         self.kernel, self._event = kernel, PETSc.Log.Event(kernel.name)
         self.arrays = arrays | {
             each.name: aligned_zeros(each.size) for each in arguments if each.role == "work"
@@ -132,16 +135,18 @@ class Loop:
         assert len(counts) == 1, f"The arrays of {kernel.name} differ in length."
         self.size = int(counts.pop())
 
-    def __call__(self, **addresses: int) -> None:
+    def __call__(self, subset: Any = None, **addresses: int) -> None:
+        """A loop that is `on_subsets` takes the 32-bit numbers of the parts to run for."""
         if self._watch.has_changed():
             self.arrays["constants"][:] = [value_of(each) for each in self.kernel.constants]
-        if not self.size:
+        extent = (self.size,) if subset is None else (len(subset), subset.ctypes.data)
+        if not extent[0]:
             return
         for name, address in addresses.items():
             if name in self._addresses:
                 self._addresses[name] = address
         self._event.begin()
-        self._run(0, self.size, *self._addresses.values())
+        self._run(0, *extent, *self._addresses.values())
         self._event.end()
 
 

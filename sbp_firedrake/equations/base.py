@@ -18,7 +18,8 @@ TwoPointFunction = Callable[[Any, Node, Node, Vector], Vector]
 class Datum(NamedTuple):
     """What a condition or a source is given: numbers, a UFL expression or a function f(x, t).
 
-    Its kind is "any", "positive", "not negative", "inward", "state" (given in primitive variables
+    Its kind is "any", "positive", "not negative", "fraction", "inward",
+    "state" (given in primitive variables
     and passed on in conserved ones), or "ambient" (a temperature that the scheme chooses).
     """
 
@@ -38,6 +39,11 @@ def lax_friedrichs(equations: Equations, a: Node, b: Node, normal: Vector) -> Ve
     return (b.state - a.state) * (0.5 * speed)
 
 
+def rusanov(equations: Equations, a: Node, b: Node, normal: Vector) -> Vector:
+    """The central flux less Lax–Friedrichs dissipation, which keeps first order positive."""
+    return central(equations, a, b, normal) - lax_friedrichs(equations, a, b, normal)
+
+
 def no_dissipation(equations: Equations, a: Node, b: Node, normal: Vector) -> Vector:
     return Vector([0.0] * len(a.state))
 
@@ -53,6 +59,8 @@ class Equations(ABC):
         Symmetric two-point fluxes by name. They must be linear in the normal.
     dissipations
         What is subtracted from the two-point flux at a face, by name, for a unit normal.
+    surface_fluxes
+        Whole fluxes for faces and subcells, by name, for a unit normal.
     viscous
         Whether there is an F_v.
     """
@@ -64,6 +72,7 @@ class Equations(ABC):
         "lax_friedrichs": lax_friedrichs,
         "none": no_dissipation,
     }
+    surface_fluxes: ClassVar[Mapping[str, TwoPointFunction]] = {"rusanov": rusanov}
     viscous: bool = False
 
     @abstractmethod
@@ -106,6 +115,14 @@ class Equations(ABC):
     def positive_quantities(self, state: Vector) -> dict[str, Scalar]:
         """What must stay positive, by name. Each may rely on the earlier ones being so."""
         return {}
+
+    def indicator_quantity(self, node: Node) -> Scalar:
+        """For shock capturing: something that jumps at the shocks."""
+        raise NotImplementedError(f"{type(self).__name__} has no indicator quantity.")
+
+    @property
+    def has_indicator(self) -> bool:
+        return type(self).indicator_quantity is not Equations.indicator_quantity
 
     def gradient_variables(self, node: Node) -> Vector:
         """The entropy variables whose gradients the viscous flux needs."""

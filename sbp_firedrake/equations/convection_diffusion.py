@@ -83,6 +83,9 @@ class ConvectionDiffusion(Equations):
     def entropy_variables(self, node: ScalarNode) -> Vector:
         return node.state
 
+    def indicator_quantity(self, node: ScalarNode) -> Scalar:
+        return node.state[0]
+
     def viscous_flux(self, node: ScalarNode, gradient: Vector, normal: Vector) -> Vector:
         flux = (b * slope for b, slope in zip(self.diffusivity, gradient[0], strict=True))
         return Vector([dot(flux, normal)])

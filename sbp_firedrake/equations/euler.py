@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
-from sbp_firedrake.equations import gas_fluxes
+from sbp_firedrake.equations import gas_fluxes, riemann_solvers
 from sbp_firedrake.equations.base import Equations, TwoPointFunction, central
 from sbp_firedrake.equations.gas import PerfectGas
 
@@ -31,4 +31,9 @@ class Euler(PerfectGas):
     dissipations: ClassVar[Mapping[str, TwoPointFunction]] = {
         "matrix": gas_fluxes.matrix_dissipation,
         **Equations.dissipations,
+    }
+    surface_fluxes: ClassVar[Mapping[str, TwoPointFunction]] = {
+        **Equations.surface_fluxes,
+        "hlle": riemann_solvers.hlle,
+        "hllc": riemann_solvers.hllc,
     }

@@ -13,9 +13,12 @@ class Coupling:
     equations: Equations
     two_point_flux: TwoPointFunction
     dissipation: TwoPointFunction
+    surface_flux: TwoPointFunction | None = None
 
     def inviscid_flux(self, inner: Node, outer: Node, normal: Vector) -> Vector:
         arguments = (self.equations, inner, outer, normal)
+        if self.surface_flux is not None:
+            return self.surface_flux(*arguments)
         return self.two_point_flux(*arguments) - self.dissipation(*arguments)
 
     def face_variables(self, inner: Node, outer: Node) -> Vector:

@@ -24,6 +24,7 @@ class GasNode(NamedTuple):
     z1: Scalar  # √(ρ/p)
     log_density: Scalar
     log_beta: Scalar
+    sound_speed: Scalar
 
 
 def split(values: Vector) -> tuple[Scalar, Vector, Scalar]:
@@ -111,6 +112,7 @@ class PerfectGas(Equations):
             z1=sqrt(2 * beta),
             log_density=log(density),
             log_beta=log(beta),
+            sound_speed=sqrt(self.gamma * self.gas_constant * temperature),
         )
 
     def enthalpy(self, node: GasNode) -> Scalar:
@@ -118,7 +120,7 @@ class PerfectGas(Equations):
         return node.energy + self.gas_constant * node.temperature
 
     def sound_speed(self, node: GasNode) -> Scalar:
-        return sqrt(self.gamma * self.gas_constant * node.temperature)
+        return node.sound_speed
 
     def flux(self, node: GasNode, normal: Vector) -> Vector:
         normal_velocity = dot(node.velocity, normal)
@@ -128,6 +130,9 @@ class PerfectGas(Equations):
 
     def wave_speed(self, node: GasNode, normal: Vector) -> Scalar:
         return absolute(dot(node.velocity, normal)) + self.sound_speed(node)
+
+    def indicator_quantity(self, node: GasNode) -> Scalar:
+        return node.density * node.pressure
 
     def entropy(self, node: GasNode) -> Scalar:
         """-ρs/R, with s = c_v log(p/ρ^γ)."""

@@ -1,6 +1,8 @@
 """The kernel over cells: flux differencing, viscous terms, sources, and the faces' fluxes."""
 
 import itertools
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import reduce
 
 import numpy as np
@@ -32,17 +34,22 @@ def _apply_skew(matrix: np.ndarray, values: list[Scalar]) -> list[Scalar]:
     return result + mirrored[::-1]
 
 
-class _CellKernel:
-    def __init__(self, coupling: Coupling, cell: ReferenceCell, sources: SourceTerms) -> None:
+class CellKernel:
+    """The parts of a kernel over groups of cells."""
+
+    def __init__(
+        self, name: str, coupling: Coupling, cell: ReferenceCell, sources: SourceTerms
+    ) -> None:
         self.coupling, self.equations, self.sources = coupling, coupling.equations, sources
         self.cell, self.axes = cell, cell.dimension
-        self.kernel = kernel = Kernel("cells")
+        self.kernel = kernel = Kernel(name)
         self.sizes = sizes = Sizes.of(self.equations, cell.dimension)
         self.size, self.lines, self.count = cell.size, cell.face_size, cell.node_count
         axes, lines, count = self.axes, self.lines, self.count
 
         self.node_index = kernel.local("node_index", count, LANES, dtype=np.int32)
         self.face_index = kernel.local("face_index", axes, 2, lines, LANES, dtype=np.int32)
+        self.line_metrics = kernel.local("line_metrics", axes, lines, self.size, axes, LANES)
         self.face_results = kernel.shared("face_results")
         self.inverse_jacobian = kernel.local("inverse_jacobian", count, LANES)
         self.states, self.rate = kernel.shared("states"), kernel.shared("rate")
@@ -53,7 +60,7 @@ class _CellKernel:
         self.line_start = kernel.table(cell.line_nodes[:, :, 0])
         self.line_step = kernel.table(cell.line_nodes[:, 0, 1])
 
-        self.nodes = NodeStore(kernel, self.equations, count, self._uses)
+        self.nodes = NodeStore(kernel, self.equations, count, self.uses)
         # Holds the state until that has been read, and then J dq/dt.
         self.sums = kernel.work(count, sizes.unknowns, LANES)
         if self.equations.viscous:
@@ -63,7 +70,8 @@ class _CellKernel:
             self.gradients = kernel.work(count, axes, sizes.gradient_variables, LANES)
             self.fluxes = kernel.work(count, axes, len(sizes.diffused), LANES)
 
-    def _uses(self, a: Node, b: Node) -> list[Scalar]:
+    def uses(self, a: Node, b: Node) -> list[Scalar]:
+        """All that is computed from the stored nodes."""
         normal = placeholders("n", self.axes)
         results = [*self.coupling.two_point_flux(self.equations, a, b, normal)]
         if self.equations.viscous:
@@ -71,10 +79,10 @@ class _CellKernel:
             results += self.equations.viscous_flux(a, gradient, normal)
         return results
 
-    def _on_line(self, axis: Scalar, line: Scalar, position: Scalar) -> Scalar:
+    def on_line(self, axis: Scalar, line: Scalar, position: Scalar) -> Scalar:
         return self.line_start[axis, line] + self.line_step[axis] * position
 
-    def _face_result(self, at: tuple[Scalar, ...], row: Scalar) -> Scalar:
+    def face_result(self, at: tuple[Scalar, ...], row: Scalar) -> Scalar:
         return self.face_results[self.face_index[at] + row * LANES]
 
     def load_nodes(self) -> None:
@@ -120,23 +128,30 @@ class _CellKernel:
             totals, sums = self._totals(1, lane)[1:-1], self.sums.rows(index, lane)[1:-1]
             kernel.store(totals, totals + sums * self._weight(index, lane))
 
-    def add_face_fluxes(self) -> None:
-        kernel, unknowns = self.kernel, self.sizes.unknowns
-        # ±1/w₀, by whether the face's flux was found with this cell as the outer or inner side.
-        factor = kernel.local("face_factor", self.axes, 2, LANES)
+    @contextmanager
+    def face_points(self) -> Iterator[tuple[Scalar, tuple[Scalar, ...]]]:
+        """The node of each, and its axis, side, line and lane."""
+        kernel = self.kernel
         with (
             kernel.loop(self.axes) as axis,
             kernel.loop(2) as side,
             kernel.loop(self.lines) as line,
             kernel.lanes() as lane,
         ):
-            sums = self.sums.rows(self._on_line(axis, line, side * (self.size - 1)), lane)
-            flux = Vector(self._face_result((axis, side, line, lane), k) for k in range(unknowns))
-            kernel.store(sums, sums + flux * factor[axis, side, lane])
+            yield self.on_line(axis, line, side * (self.size - 1)), (axis, side, line, lane)
 
-    def add_flux_differences(self) -> None:
+    def add_face_fluxes(self) -> None:
+        # ±1/w₀, by whether the face's flux was found with this cell as the outer or inner side.
+        factor = self.kernel.local("face_factor", self.axes, 2, LANES)
+        with self.face_points() as (node, at):
+            axis, side, _, lane = at
+            sums = self.sums.rows(node, lane)
+            flux = Vector(self.face_result(at, k) for k in range(self.sizes.unknowns))
+            self.kernel.store(sums, sums + flux * factor[axis, side, lane])
+
+    def add_volume_terms(self) -> None:
         kernel, derivative = self.kernel, self.cell.operator.derivative
-        metrics = kernel.local("line_metrics", self.axes, self.lines, self.size, self.axes, LANES)
+        metrics = self.line_metrics
         pairs = list(itertools.combinations(range(self.size), 2))
         ends = kernel.table(pairs)
         factors = kernel.table([(-derivative[i, j], -derivative[j, i]) for i, j in pairs])
@@ -150,7 +165,7 @@ class _CellKernel:
                 )
                 with kernel.lanes() as lane:
                     i, j = ends[pair, 0], ends[pair, 1]
-                    a, b = self._on_line(axis, line, i), self._on_line(axis, line, j)
+                    a, b = self.on_line(axis, line, i), self.on_line(axis, line, j)
                     normal = metrics.rows(axis, line, i, lane) + metrics.rows(axis, line, j, lane)
                     nodes = self.nodes.load(a, lane), self.nodes.load(b, lane)
                     flux = self.coupling.two_point_flux(self.equations, *nodes, normal)
@@ -205,11 +220,11 @@ class _CellKernel:
             kernel.loop(sizes.gradient_variables) as k,
             kernel.lanes() as lane,
         ):
-            nodes = [self._on_line(axis, line, i) for i in range(self.size)]
+            nodes = [self.on_line(axis, line, i) for i in range(self.size)]
             values = [self.variables[node, k, lane] for node in nodes]
             slopes = _apply_skew(self._derivative_less_ends(1.0), values)
             for side, sign in enumerate((-1, 1)):
-                at_face = self._face_result((axis, side, line, lane), sizes.unknowns + k)
+                at_face = self.face_result((axis, side, line, lane), sizes.unknowns + k)
                 slopes[-side] += sign / self.cell.end_weight * at_face
             kernel.store([self.gradients[node, axis, k, lane] for node in nodes], slopes)
 
@@ -240,7 +255,7 @@ class _CellKernel:
             kernel.loop(len(diffused)) as k,
             kernel.lanes() as lane,
         ):
-            nodes = [self._on_line(axis, line, i) for i in range(self.size)]
+            nodes = [self.on_line(axis, line, i) for i in range(self.size)]
             fluxes = [self.fluxes[node, axis, k, lane] for node in nodes]
             sums = Vector(self.sums[node, unknown[k], lane] for node in nodes)
             divergence = Vector(_apply_skew(self._derivative_less_ends(0.5), fluxes))
@@ -256,7 +271,7 @@ class _CellKernel:
         ):
             for side, sign in enumerate((-1.0, 1.0)):
                 flux = self.fluxes.rows(
-                    self._on_line(axis, line, side * (self.size - 1)), axis, lane
+                    self.on_line(axis, line, side * (self.size - 1)), axis, lane
                 )
                 kernel.store([self.traces[lane, axis, side, line, k] for k in rows], flux * sign)
 
@@ -272,6 +287,20 @@ class _CellKernel:
             values = self.sums.rows(index, lane)
             kernel.store([rate[start + k] for k in range(unknowns)], values)
 
+    def complete(self) -> Kernel:
+        self.load_nodes()
+        self.add_volume_terms()
+        self.add_face_fluxes()
+        if self.sources.needs_totals:
+            self.add_up_momentum_rates()
+        if self.equations.viscous:
+            self.find_gradients()
+            self.find_viscous_fluxes()
+            self.add_viscous_divergence()
+            self.write_traces()
+        self.write_rates()
+        return self.kernel
+
 
 def cell_kernel(coupling: Coupling, cell: ReferenceCell, sources: SourceTerms) -> Kernel:
     """The kernel that writes dq/dt, but for the neighbours' half of the viscous face fluxes.
@@ -280,16 +309,4 @@ def cell_kernel(coupling: Coupling, cell: ReferenceCell, sources: SourceTerms) -
     rates to ``health[LANES:]``. A NaN shows there, whereas a test for one would be compiled away.
     If the sources need them, it adds ∫q and the momenta of ∫dq/dt, before viscosity, to ``totals``.
     """
-    cells = _CellKernel(coupling, cell, sources)
-    cells.load_nodes()
-    cells.add_flux_differences()
-    cells.add_face_fluxes()
-    if sources.needs_totals:
-        cells.add_up_momentum_rates()
-    if coupling.equations.viscous:
-        cells.find_gradients()
-        cells.find_viscous_fluxes()
-        cells.add_viscous_divergence()
-        cells.write_traces()
-    cells.write_rates()
-    return cells.kernel
+    return CellKernel("cells", coupling, cell, sources).complete()

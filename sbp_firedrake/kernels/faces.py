@@ -15,7 +15,7 @@ from sbp_firedrake.codegen.lanes import CHUNKS_AHEAD, FACE_CHUNK, FACE_GROUPS, L
 from sbp_firedrake.equations.boundary_conditions import BoundaryCondition, BoundaryPoint
 from sbp_firedrake.equations.faces import Coupling
 from sbp_firedrake.kernels.sizes import Sizes
-from sbp_firedrake.symbolic import Scalar, Vector
+from sbp_firedrake.symbolic import Scalar, Vector, maximum
 
 
 class _FaceKernel(Kernel):
@@ -122,6 +122,30 @@ def boundary_trace_kernel(coupling: Coupling, sizes: Sizes, condition: BoundaryC
         flux = condition.viscous_flux(kernel.point(at), sizes.expand(trace) / area)
         targets = [results[*at, row] for row in range(rows)]
         kernel.store(targets, trace - sizes.select(flux) * (2 * area))
+    return kernel
+
+
+def interior_speed_kernel(coupling: Coupling, sizes: Sizes) -> Kernel:
+    """In place of the first row of the flux, |N| times the faster side's wave speed."""
+    equations, kernel = coupling.equations, _FaceKernel("interior_speeds")
+    sides = [kernel.gather(side, sizes.unknowns) for side in ("inner", "outer")]
+    geometries = kernel.by_point("geometry", sizes.face_geometry)
+    results = kernel.local("result", FACE_GROUPS, sizes.face_result, LANES)
+    with kernel.points() as at:
+        *normal, area = geometries.rows(*at)[: sizes.dimension + 1]
+        speeds = [equations.wave_speed(equations.node(x.rows(*at)), Vector(normal)) for x in sides]
+        kernel.store([results.rows(*at)[0]], [area * maximum(*speeds)])
+    return kernel
+
+
+def boundary_speed_kernel(coupling: Coupling, sizes: Sizes, condition: BoundaryCondition) -> Kernel:
+    kernel = _BoundaryKernel("boundary_speeds", coupling, sizes, condition)
+    results = kernel.local("result", FACE_GROUPS, sizes.face_result, LANES)
+    with kernel.points() as at:
+        point, area = kernel.point(at), kernel.geometry.rows(*at)[sizes.dimension]
+        sides = (point.inner, condition.outer(point))
+        speeds = [coupling.equations.wave_speed(side, point.normal) for side in sides]
+        kernel.store([results.rows(*at)[0]], [area * maximum(*speeds)])
     return kernel
 
 

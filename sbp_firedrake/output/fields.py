@@ -1,6 +1,7 @@
 """Named fields of a state, cell by cell, as arrays of shape (cells, n, …, n, ...) on LGL nodes."""
 
 from functools import cached_property
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -13,7 +14,7 @@ from sbp_firedrake.operators import interpolation_matrix
 from sbp_firedrake.schemes.scheme import Scheme
 from sbp_firedrake.symbolic import columns, evaluate
 
-_GAS_FIELDS = ("density", "velocity", "temperature", "pressure", "mach")
+_GAS_FIELDS = ("density", "velocity", "temperature", "pressure", "mach", "schlieren")
 _TURNING_FIELDS = ("vorticity", "q_criterion")
 
 
@@ -44,9 +45,10 @@ def cell_values(function: fd.Function, points: np.ndarray) -> np.ndarray:
 
 
 def field_names(scheme: Scheme) -> tuple[str, ...]:
-    if not isinstance(scheme.equations, Euler):
-        return scheme.equations.primitive_names
-    return _GAS_FIELDS + (_TURNING_FIELDS if scheme.cell.dimension > 1 else ())
+    names = scheme.equations.primitive_names
+    if isinstance(scheme.equations, Euler):
+        names = _GAS_FIELDS + (_TURNING_FIELDS if scheme.cell.dimension > 1 else ())
+    return (*names, "alpha") if scheme.system.captures_shocks else tuple(names)
 
 
 def vector_names(scheme: Scheme) -> tuple[str, ...]:
@@ -66,6 +68,8 @@ class Fields:
         shape, unknowns = self.positions.shape[:-1], len(self._equations.conserved_names)
         states = columns(cell_values(q, self.nodes).reshape(*shape, unknowns))
         self._primitives = evaluate(self._equations.primitives(states), shape)
+        self._scheme: Any = scheme
+        self._q = q
         self._corner = (slice(None), *[slice(1)] * self._dimension)
 
     def _slopes(self, values: np.ndarray) -> np.ndarray:
@@ -92,10 +96,10 @@ class Fields:
     @cached_property
     def _velocity_gradient(self) -> np.ndarray:
         """∂u_i/∂x_m, in the last two axes."""
-        slopes = (
-            self._slopes(self._primitives[..., 1 : 1 + self._dimension])
-            / self.jacobian[..., None, None]
-        )
+        return self._gradient(slice(1, 1 + self._dimension))
+
+    def _gradient(self, primitives: slice) -> np.ndarray:
+        slopes = self._slopes(self._primitives[..., primitives]) / self.jacobian[..., None, None]
         return np.swapaxes(slopes, -1, -2) @ self._metrics[0]
 
     def integral(self, values: np.ndarray) -> float:
@@ -122,6 +126,9 @@ class Fields:
             return sampled(self._primitives[..., index])
 
         gas = self._equations
+        if name == "alpha" and self._scheme.system.captures_shocks:
+            alpha = np.repeat(self._scheme.cell_blending(self._q), self._cell.node_count)
+            return sampled(alpha.reshape(-1, *self._cell.shape))
         if not isinstance(gas, Euler):
             return primitive(gas.primitive_names.index(name))
         velocity, temperature = slice(1, 1 + self._dimension), 1 + self._dimension
@@ -139,6 +146,8 @@ class Fields:
                 # Between nodes, an under-resolved temperature may dip below zero.
                 sound = np.sqrt(gamma * gas_constant * np.abs(primitive(temperature)))
                 return np.linalg.norm(primitive(velocity), axis=-1) / sound
+            case "schlieren":
+                return np.linalg.norm(sampled(self._gradient(slice(1)))[..., 0, :], axis=-1)
             case "vorticity":
                 gradient = self._velocity_gradient
                 entries = (1, 0) if self._dimension == 2 else ([2, 0, 1], [1, 2, 0])

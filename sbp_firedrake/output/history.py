@@ -5,6 +5,8 @@ import shutil
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+
 from sbp_firedrake.equations.euler import Euler
 from sbp_firedrake.output.earlier_runs import (
     announce_backup,
@@ -16,6 +18,7 @@ from sbp_firedrake.output.fields import Fields, field_names
 from sbp_firedrake.output.files import PathLike, output_path, replacing, require_writable
 from sbp_firedrake.parallel import failing_together
 from sbp_firedrake.schemes.discretization import Discretization
+from sbp_firedrake.schemes.validity import positive_quantities
 from sbp_firedrake.solvers.schedule import Output, Run
 
 
@@ -24,7 +27,8 @@ class History(Output):
 
     The columns are t, step, dt, each conserved variable, entropy, and for a gas kinetic_energy and
     (above one dimension) enstrophy. Rows of an existing file that lead up to this run are kept.
-    If there are others, the whole file is first copied aside.
+    If there are others, the whole file is first copied aside. Shock capturing adds
+    min_density, min_pressure and blended_share.
 
     Parameters
     ----------
@@ -88,6 +92,12 @@ class History(Output):
                 if vector in field_names(scheme):
                     density = 0.5 * fields.values("density") * fields.magnitude(vector) ** 2
                     row[name] = scheme.comm.allreduce(fields.integral(density))
+        if scheme.system.captures_shocks:
+            for name, values in positive_quantities(scheme.equations, scheme.states(q)).items():
+                row[f"min_{name}"] = min(scheme.comm.allgather(float(values.min(initial=np.inf))))
+            alpha = scheme.cell_blending(q)
+            blended, cells = scheme.comm.allreduce(np.array([np.count_nonzero(alpha), len(alpha)]))
+            row["blended_share"] = float(blended / cells)
         for boundary in self.forces:
             label = "+".join(map(str, boundary)) if isinstance(boundary, tuple) else boundary
             for part, force in scheme.force(q, boundary, run.t)._asdict().items():

@@ -41,15 +41,24 @@ def line(cells: np.ndarray, title: str, window: Window, limits: Limits) -> Any:
 
 
 def colour_map(
-    triangles: np.ndarray, title: str, labels: Sequence[str], window: Window, limits: Limits
+    triangles: np.ndarray,
+    title: str,
+    labels: Sequence[str],
+    window: Window,
+    limits: Limits,
+    is_schlieren: bool,
 ) -> Any:
     """A figure of (triangles, 3 corners, position and value)."""
+    from matplotlib.colors import Normalize, PowerNorm
     from matplotlib.tri import Triangulation
 
     x, y, values = triangles.reshape(-1, 3).T
     axes = _axes((7, 5.5), title, window)
     mesh = Triangulation(x, y, np.arange(len(x)).reshape(-1, 3))
-    picture = axes.tripcolor(mesh, values, shading="gouraud", vmin=limits[0], vmax=limits[1])
+    # The root lets weak waves show beside a shock.
+    norm = PowerNorm(0.5, *limits) if is_schlieren else Normalize(*limits)
+    colours = "gray_r" if is_schlieren else None
+    picture = axes.tripcolor(mesh, values, shading="gouraud", norm=norm, cmap=colours)
     axes.set(aspect="equal", xlabel=labels[0], ylabel=labels[1])
     axes.margins(0)
     axes.figure.colorbar(picture)

@@ -57,9 +57,9 @@ def _write_index(path: Path, pieces: list[str], vectors: Mapping[str, bool]) -> 
 class VTKSeries(Output):
     """Writes the flow at its full degree, for ParaView or VisIt.
 
-    A gas has the fields density, velocity, temperature, pressure, mach, and above one dimension
-    vorticity and q_criterion. Frames of an existing series that lead up to this run are kept, and
-    any others are moved aside.
+    A gas has the fields density, velocity, temperature, pressure, mach, schlieren, and above one
+    dimension vorticity and q_criterion. Shock capturing adds alpha. Frames of an existing series
+    that lead up to this run are kept, and any others are moved aside.
 
     Parameters
     ----------

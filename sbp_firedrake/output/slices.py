@@ -77,6 +77,10 @@ class Slice(Output):
             self._choices |= {f"{vector}_{x}": (vector, m) for m, x in enumerate(_AXES[:dimension])}
         if dimension == 2 and "vorticity" in names:
             self._choices["vorticity_z"] = ("vorticity", None)
+        if "alpha" in names:
+            self._choices["blending"] = ("alpha", None)
+        elif self._field in ("alpha", "blending"):
+            raise ValueError("There is no alpha to draw: the scheme has no shock_capturing.")
         self._name = require_choice("field", self._field or names[0], self._choices)
         if dimension > 1 and len(self._window) == 1:
             raise ValueError("Above one dimension, window must be ((left, right), (bottom, top)).")
@@ -172,6 +176,13 @@ class Slice(Output):
             figure = pictures.line(pieces, title, self._window, self._limits)
         else:
             labels = [axis for m, axis in enumerate(_AXES) if m != self._axis]
-            figure = pictures.colour_map(pieces, title, labels, self._window, self._limits)
+            figure = pictures.colour_map(
+                pieces,
+                title,
+                labels,
+                self._window,
+                self._limits,
+                is_schlieren=self._name == "schlieren",
+            )
         with replacing(self.path) as target:
             figure.savefig(target, format="png", dpi=120, bbox_inches="tight")

@@ -62,6 +62,11 @@ class Data:
                     field.forget()
                     raise
 
+    def largest(self, name: str) -> float:
+        """On this rank."""
+        values = self.values[name]
+        return float(values[: 1 if self.fields[name].uniform else None].max(initial=0))
+
     def set(self, name: str, values: np.ndarray) -> None:
         """Values for each site, or one row for all."""
         self.values[name] = np.broadcast_to(values, (self._count, values.shape[1]))
@@ -78,6 +83,8 @@ class Data:
             positive = {name: np.where(allowed, 1.0, values[:, 0])}
         names = self.equations.conserved_names if name == "source" else [name] * field.size
         require_valid(field, t, values, names, positive)
+        if kind == "fraction" and on_any_rank(field.sites.comm, (abs(values - 0.5) > 0.5).any()):
+            raise ValueError(f"{field.name} must be from 0 to 1.")
         if kind == "inward":
             outward = field.sites.positions[(values * self.normals).sum(axis=1) >= 0]
             if found := smallest(field.sites.comm, tuple(outward[0]) if len(outward) else None):
@@ -112,6 +119,11 @@ class Inputs:
         """Every Constant and Function that is read."""
         read = (each for field in self._fields for each in (*field.constants, *field.functions))
         return [*self._constants, *read]
+
+    @property
+    def damping_rate(self) -> float:
+        """The sum of the strengths of the sponges on this rank, where each is strongest."""
+        return sum(data.largest("strength") for data in self._data if "strength" in data.fields)
 
     def reads(self, function: fd.Function) -> bool:
         return on_any_rank(self._mesh.comm, any(field.reads(function) for field in self._fields))

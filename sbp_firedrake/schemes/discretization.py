@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 
 from sbp_firedrake.codegen.lanes import deinterleave
-from sbp_firedrake.equations.base import Equations, TwoPointFunction
+from sbp_firedrake.equations.base import Equations, TwoPointFunction, rusanov
 from sbp_firedrake.equations.boundary_conditions import BoundaryCondition, BoundaryPoint
 from sbp_firedrake.equations.euler import Euler
 from sbp_firedrake.equations.faces import Coupling
@@ -17,8 +17,10 @@ from sbp_firedrake.geometry.face_points import FacePoints
 from sbp_firedrake.geometry.metrics import Metrics, compute_metrics
 from sbp_firedrake.kernels.sizes import Sizes
 from sbp_firedrake.kernels.sources import SourceTerms
-from sbp_firedrake.meshes.layout import nodal_space, owned_nodes, reference_cell
+from sbp_firedrake.meshes.layout import cell_nodes, nodal_space, owned_nodes, reference_cell
 from sbp_firedrake.parallel import require_agreement
+from sbp_firedrake.schemes.annotation import record_refusal
+from sbp_firedrake.schemes.blended_residual import BlendedResidual
 from sbp_firedrake.schemes.boundaries import Boundaries
 from sbp_firedrake.schemes.boundary_data import BoundaryData
 from sbp_firedrake.schemes.data import Data
@@ -26,6 +28,7 @@ from sbp_firedrake.schemes.fields import Sites
 from sbp_firedrake.schemes.residual import Residual
 from sbp_firedrake.schemes.residual_loops import Patch, ResidualLoops, by_chunk
 from sbp_firedrake.schemes.scheme import Scheme, equations_on, time_for
+from sbp_firedrake.schemes.shock_capturing import ShockCapturing, shock_options
 from sbp_firedrake.schemes.sources import source_terms
 from sbp_firedrake.symbolic import Vector, columns, evaluate, placeholders, trial
 
@@ -128,6 +131,12 @@ class Discretization(Scheme):
         ``"kennedy_gruber"`` or ``"central"``; or a function. Faces use it too.
     dissipation
         At faces: ``"matrix"``, ``"lax_friedrichs"`` or ``"none"``; or a function.
+    surface_flux
+        The whole flux at faces and subcells, in place of the volume flux less `dissipation`:
+        ``"rusanov"``, ``"hlle"``, ``"hllc"`` or a function.
+    shock_capturing
+        True, or a `ShockCapturing`. Unless `dissipation` or `surface_flux` is given, it takes
+        Rusanov's flux, with which steps stay positive.
     boundary_conditions
         A dict whose keys are ids, names, tuples of them, or ``"on_boundary"`` for all the rest.
     interior_penalty
@@ -146,16 +155,28 @@ class Discretization(Scheme):
         metrics: str = "optimized",
         volume_flux: str | TwoPointFunction = _CHANDRASHEKAR,
         dissipation: str | TwoPointFunction = _MATRIX,
+        surface_flux: str | TwoPointFunction | None = None,
+        shock_capturing: bool | ShockCapturing | None = None,
         boundary_conditions: Mapping[Any, BoundaryCondition] | None = None,
         interior_penalty: float = 1.0,
         source: Any = None,
     ) -> None:
         cell = reference_cell(mesh, degree)
         equations = equations_on(cell, equations)
+        shocks = shock_options(shock_capturing, equations)
+        if surface_flux is not None and dissipation is not _MATRIX:
+            raise ValueError("surface_flux is the whole flux. Give it or dissipation, not both.")
+        if shocks and surface_flux is None and dissipation is _MATRIX:
+            surface_flux = rusanov
         self._coupling = Coupling(
             equations,
             _choose("volume_flux", volume_flux, equations.volume_fluxes, equations, cell.dimension),
             _choose("dissipation", dissipation, equations.dissipations, equations, cell.dimension),
+            None
+            if surface_flux is None
+            else _choose(
+                "surface_flux", surface_flux, equations.surface_fluxes, equations, cell.dimension
+            ),
         )
         self._penalty = require_number("interior_penalty", interior_penalty, at_least=0)
         require_agreement(mesh.comm, "interior_penalty", self._penalty)
@@ -184,11 +205,31 @@ class Discretization(Scheme):
             needs_totals=len(local) < len(sources),
         )
         patches = [boundary.patch for boundary in self._boundaries]
-        self._residual = Residual(
-            ResidualLoops(self._coupling, geometry, points, patches, self._penalty, terms)
-        )
+        setup = ResidualLoops(self._coupling, geometry, points, patches, self._penalty, terms)
+        self._residual = BlendedResidual(setup, shocks, self._sites) if shocks else Residual(setup)
+        data = [each for each, _ in bound]
+        if isinstance(self._residual, BlendedResidual):
+            data += self._residual.blending.data
         boundary_data = [boundary.data for boundary in self._boundaries]
-        self._complete(geometry, self._residual, boundary_data, sources, [x for x, _ in bound])
+        self._complete(geometry, self._residual, boundary_data, sources, data)
+
+    def cell_blending(self, q: fd.Function) -> np.ndarray:
+        """The indicator's α in each cell that this rank owns."""
+        if not isinstance(self._residual, BlendedResidual):
+            raise ValueError("The scheme blends nothing. Make it with shock_capturing=True.")
+        states = self.physical_states(q, t := time_for(q, None))
+        with self._working_at(t):
+            self.system.inputs.refresh(t)
+        self._residual.blending.update(states)
+        return self._residual.blending.alpha[: len(states) // self.cell.node_count].copy()
+
+    def blending(self, q: fd.Function) -> fd.Function:
+        """The indicator's α as a DQ0 Function, before a step's correction for positivity."""
+        values, space = self.cell_blending(q), nodal_space(self.mesh, 0, (), "spectral")
+        alpha = self._new_function(fd.Function, "alpha", space=space)
+        alpha.dat.data[cell_nodes(space, slice(len(values)))[:, 0]] = values
+        record_refusal("scheme.blending", [q], alpha)
+        return alpha
 
     def force(self, q: fd.Function, boundary: Any, t: float | None = None) -> Force:
         """The force of the gas on a boundary: a name, an id, a tuple of them, or "on_boundary".

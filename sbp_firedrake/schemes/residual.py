@@ -11,7 +11,10 @@ import math
 import numpy as np
 
 from sbp_firedrake.codegen.lanes import LANES, aligned_zeros
+from sbp_firedrake.codegen.loops import Loop
 from sbp_firedrake.geometry.face_points import Points
+from sbp_firedrake.kernels.cells import cell_kernel
+from sbp_firedrake.kernels.faces import boundary_kernel, interior_kernel
 from sbp_firedrake.schemes.residual_loops import ResidualLoops
 
 
@@ -24,10 +27,10 @@ class Residual:
         self._health = aligned_zeros(2 * LANES)
         self._healthy = np.repeat([1.0, 0.0], LANES)
         self._states_exchange = setup.states_exchange
-        self._interior, self._shared, self._boundaries = setup.face_loops()
+        self._face_loops = setup.face_loops(interior_kernel, boundary_kernel)
         self._totals = aligned_zeros((2, setup.sizes.unknowns, LANES))
-        self._cells = setup.cell_loop(health=self._health, totals=self._totals)
-        loops = [self._interior, *self._boundaries, self._cells]
+        arrays = setup.cell_arrays() | {"health": self._health, "totals": self._totals}
+        loops = [self._face_loops[0], *self._face_loops[2], *self._build_cells(setup, arrays)]
         if self._viscous:
             self._own_traces = setup.traces.part(0).reshape(-1, len(setup.sizes.diffused))
             self._traces_exchange = setup.traces_exchange()
@@ -41,17 +44,39 @@ class Residual:
             ]
         self.constants = [each for loop in loops for each in loop.constants]
 
-    def __call__(self, states: np.ndarray, t: float, rate: np.ndarray) -> bool:
-        source, target = states.ctypes.data, rate.ctypes.data
-        self._health[:] = self._healthy
-        self._totals[...], self._time[0] = 0, t
+    def _build_cells(self, setup: ResidualLoops, arrays: dict[str, np.ndarray]) -> list[Loop]:
+        self._cells = Loop(
+            cell_kernel(setup.coupling, setup.cell, setup.sources), setup.comm, **arrays
+        )
+        return [self._cells]
+
+    def _run_cells(self, states: np.ndarray, rate: np.ndarray) -> None:
+        self._cells(states=states.ctypes.data, rate=rate.ctypes.data)
+
+    def _run_faces(
+        self, states: np.ndarray, interior: Loop, shared: Loop, boundaries: list[Loop]
+    ) -> None:
+        source = states.ctypes.data
         self._states_exchange.begin(states)
-        self._interior(inner=source, outer=source)
-        for loop in self._boundaries:
+        interior(inner=source, outer=source)
+        for loop in boundaries:
             loop(inner=source)
         self._states_exchange.end(states)
-        self._shared(inner=source)
-        self._cells(states=source, rate=target)
+        shared(inner=source)
+
+    def _reset_health(self) -> None:
+        self._health[:] = self._healthy
+
+    def _is_healthy(self) -> bool:
+        health = self._health.tolist()
+        return min(health[:LANES]) > 0 and math.isfinite(sum(health))
+
+    def __call__(self, states: np.ndarray, t: float, rate: np.ndarray) -> bool:
+        source, target = states.ctypes.data, rate.ctypes.data
+        self._reset_health()
+        self._totals[...], self._time[0] = 0, t
+        self._run_faces(states, *self._face_loops)
+        self._run_cells(states, rate)
         if self._viscous:
             self._traces_exchange.begin(self._own_traces)
             for loop in self._boundary_traces:
@@ -59,8 +84,7 @@ class Residual:
             self._local_neighbours(rate=target)
             self._traces_exchange.end(self._own_traces)
             self._far_neighbours(rate=target)
-        health = self._health.tolist()
-        return min(health[:LANES]) > 0 and math.isfinite(sum(health))
+        return self._is_healthy()
 
     def totals(self, states: np.ndarray, rate: np.ndarray) -> np.ndarray:
         totals = self._totals.sum(axis=2)

@@ -1,10 +1,12 @@
 """Laying out the arrays of the loops that make up dq/dt."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
+from sbp_firedrake.codegen.builder import Kernel
 from sbp_firedrake.codegen.lanes import (
     FACE_CHUNK,
     LANES,
@@ -21,7 +23,6 @@ from sbp_firedrake.geometry.exchange import Exchange
 from sbp_firedrake.geometry.face_points import FacePoints, Points, normals
 from sbp_firedrake.geometry.metrics import Metrics
 from sbp_firedrake.kernels import faces as face_kernels
-from sbp_firedrake.kernels.cells import cell_kernel
 from sbp_firedrake.kernels.sizes import Sizes
 from sbp_firedrake.kernels.sources import SourceTerms
 from sbp_firedrake.meshes.layout import owned_nodes
@@ -106,27 +107,27 @@ class ResidualLoops:
             "geometry": by_chunk(np.column_stack(rows)),
         }
 
-    def face_loops(self) -> tuple[Loop, Loop, list[Loop]]:
+    @cached_property
+    def _pair_arrays(self) -> list[dict[str, np.ndarray]]:
+        """For the faces inside this rank, and for those across its links."""
         points, unknowns = self.points, self.sizes.unknowns
-        kernel = face_kernels.interior_kernel(self.coupling, self.sizes)
-        interior = Loop(
-            kernel,
-            self.comm,
-            **self._side(points.inner, self.jacobian[points.outer.node]),
-            outer_index=by_chunk(points.outer.node * unknowns),
-            result=self.results.part(0),
-        )
-        shared = Loop(
-            kernel,
-            self.comm,
-            **self._side(points.near, points.far_values(self.jacobian)),
-            outer_index=by_chunk(np.arange(len(points.far)) * unknowns),
-            outer=self.far_states,
-            result=self.results.part(1),
+        interior = self._side(points.inner, self.jacobian[points.outer.node])
+        interior["outer_index"] = by_chunk(points.outer.node * unknowns)
+        shared = self._side(points.near, points.far_values(self.jacobian))
+        shared["outer_index"] = by_chunk(np.arange(len(points.far)) * unknowns)
+        return [interior, shared | {"outer": self.far_states}]
+
+    def face_loops(
+        self, interior_kernel: Callable[..., Kernel], boundary_kernel: Callable[..., Kernel]
+    ) -> tuple[Loop, Loop, list[Loop]]:
+        kernel = interior_kernel(self.coupling, self.sizes)
+        interior, shared = (
+            Loop(kernel, self.comm, **arrays, result=self.results.part(number))
+            for number, arrays in enumerate(self._pair_arrays)
         )
         boundaries = [
             Loop(
-                face_kernels.boundary_kernel(self.coupling, self.sizes, patch.condition),
+                boundary_kernel(self.coupling, self.sizes, patch.condition),
                 self.comm,
                 **self.patch_arrays[number],
                 result=self.results.part(2 + number),
@@ -135,7 +136,7 @@ class ResidualLoops:
         ]
         return interior, shared, boundaries
 
-    def cell_loop(self, **results: np.ndarray) -> Loop:
+    def cell_arrays(self) -> dict[str, np.ndarray]:
         points, cells, cell = self.points, self.cells, self.cell
         face_index = np.zeros((cells, cell.face_count, cell.face_size), np.int32)
         face_factor = np.full((cells, cell.face_count), -1 / cell.end_weight)
@@ -159,9 +160,7 @@ class ResidualLoops:
         if self.coupling.equations.viscous:
             terms = interleave(self.metrics.face_terms[nodes])
             viscous = {"viscous_metrics": terms, "traces": self.traces.part(0)}
-        return Loop(
-            cell_kernel(self.coupling, cell, self.sources),
-            self.comm,
+        return dict(
             node_index=interleave(nodes),
             first_node=np.arange(0, cells, LANES, dtype=np.int32) * cell.node_count,
             owned=(np.arange(groups * LANES) < cells).astype(float),
@@ -172,7 +171,6 @@ class ResidualLoops:
             inverse_jacobian=interleave(1 / self.jacobian[nodes]),
             line_metrics=line_metrics,
             **self.sources.arrays,
-            **results,
             **viscous,
         )
 

@@ -198,11 +198,13 @@ class Scheme:
     def _integral(self, values: np.ndarray) -> np.ndarray:
         return self.comm.allreduce(self.weights.dat.data_ro @ values)
 
-    def _new_function(self, kind: type, name: str, values: np.ndarray | None = None) -> fd.Function:
+    def _new_function(
+        self, kind: type, name: str, values: np.ndarray | None = None, space: Any = None
+    ) -> fd.Function:
         # On several ranks PETSc keeps the memory of dropped Functions until it is told.
         PETSc.garbage_cleanup(self.comm)
         with stop_annotating():
-            function = kind(self.function_space, name=name)
+            function = kind(self.function_space if space is None else space, name=name)
         if values is not None:
             function.dat.data.reshape(values.shape)[...] = values
         return function

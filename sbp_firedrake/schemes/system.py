@@ -1,6 +1,6 @@
 """A scheme as the solvers see it: dq/dt = f(q, t), on flat arrays of a rank's own values."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import firedrake as fd
 import numpy as np
@@ -36,6 +36,17 @@ class Operator(Protocol):
         """∫q and ∫dq/dt on this rank after a call, for a `ConstantMassFlow`."""
 
 
+@runtime_checkable
+class Subcells(Protocol):
+    """What an `Operator` that captures shocks supplies besides."""
+
+    def keep_positive(self, states: np.ndarray, rate: np.ndarray, euler_step: float) -> bool:
+        """Correct the rate that was just found; returns whether that can be done on this rank."""
+
+    def fastest_rate(self, states: np.ndarray) -> float:
+        """One over the positive Euler step of all ranks; infinite for non-physical states."""
+
+
 class Scales(NamedTuple):
     """A step that the usual explicit schemes can take, and the size of each unknown.
 
@@ -55,6 +66,8 @@ class System:
         The ranks, and the layout of the arrays.
     inputs
         What the rate depends on besides the states.
+    captures_shocks, could_capture_shocks
+        Whether there is a `positive_step`, and whether the equations would allow one.
     """
 
     def __init__(
@@ -76,24 +89,45 @@ class System:
         self._ambient = AmbientTemperature(sites.comm, boundaries, weights)
         self._inverse_spacing, self._largest = inverse_spacing, np.zeros(1 + self.unknowns)
         self._scales_loop: Loop | None = None
+        self._subcells: Any = operator if isinstance(operator, Subcells) else None
+        self.captures_shocks = self._subcells is not None
+        self.could_capture_shocks = equations.has_indicator
 
     def rate(
-        self, states: np.ndarray, t: float, rate: np.ndarray, holder: fd.Function | None = None
+        self,
+        states: np.ndarray,
+        t: float,
+        rate: np.ndarray,
+        holder: fd.Function | None = None,
+        euler_step: float = 0.0,
     ) -> bool:
         """Write dq/dt; returns whether the states are physical on all ranks.
 
-        Data that is written in the Function `holder` sees `states` in it.
+        Data that is written in the Function `holder` sees `states` in it. With shock capturing, the
+        rate is corrected so that an `euler_step` stays positive, and False may mean that it cannot.
         """
+        self._update(states, t, holder)
+        physical = self._operator(states, t, rate)
+        if self._mass_flow is not None and not on_any_rank(self.comm, not physical):
+            self._mass_flow.add(states, t, rate, self._operator.totals)
+        if physical and euler_step and self.captures_shocks:
+            physical = self._subcells.keep_positive(states, rate, euler_step)
+        return not on_any_rank(self.comm, not physical)
+
+    def positive_step(self, states: np.ndarray, t: float, holder: fd.Function | None) -> float:
+        """The longest Euler step that shock capturing keeps positive; 0 if `states` are not."""
+        self._update(states, t, holder)
+        fastest = self._subcells.fastest_rate(states)
+        fastest += self.comm.allreduce(self.inputs.damping_rate, MPI.MAX)
+        return 1 / fastest if fastest else np.inf
+
+    def _update(self, states: np.ndarray, t: float, holder: fd.Function | None) -> None:
         set_time(t)
         if holder is None:
             self.inputs.update(t)
         else:
             self._update_holding(holder, states, t)
         self._ambient.update(states)
-        physical = not on_any_rank(self.comm, not self._operator(states, t, rate))
-        if physical and self._mass_flow is not None:
-            self._mass_flow.add(states, t, rate, self._operator.totals)
-        return physical
 
     def _update_holding(self, holder: fd.Function, states: np.ndarray, t: float) -> None:
         own = holder.dat.data.ravel()

@@ -32,7 +32,9 @@ def failure(
         message = f"{cause} That is so {attempt}. {kept}"
         return NonPhysicalStateError(message, cause.quantity, cause.position, t)
     message = f"At t = {t:.6g}, {cause or 'the solution blows up'}, {attempt}. {kept}"
+    message += "" if cause is None else "\n" + _advice(system, cause.position)
+    if system.could_capture_shocks and not system.captures_shocks:
+        message += "\nIf the flow has shocks, use a Discretization with shock_capturing=True."
     if cause is None:
         return NonPhysicalStateError(message, time=t)
-    message += "\n" + _advice(system, cause.position)
     return NonPhysicalStateError(message, cause.quantity, cause.position, t)

@@ -103,3 +103,17 @@ PetscErrorCode GetScalarTolerances(TS ts, double *rtol, double *atol)
 {
   return TSGetTolerances(ts, atol, NULL, rtol, NULL);
 }
+
+/* Four stages of third order that are Euler steps of half the size (Kraaijevanger). */
+PetscErrorCode RegisterSchemes(TS ts)
+{
+  const PetscReal A[]        = {0, 0, 0, 0, 1. / 2, 0, 0, 0, 1. / 2, 1. / 2, 0, 0, 1. / 6, 1. / 6, 1. / 6, 0};
+  const PetscReal b[]        = {1. / 6, 1. / 6, 1. / 6, 1. / 2};
+  const PetscReal embedded[] = {1. / 4, 1. / 4, 1. / 4, 1. / 4};
+  static PetscBool done      = PETSC_FALSE;
+
+  PetscFunctionBegin;
+  if (!done) PetscCall(TSRKRegister("ssp43", 3, 4, A, b, NULL, embedded, 0, NULL));
+  done = PETSC_TRUE;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}

@@ -37,6 +37,7 @@ class Hooks:
     def __init__(self, ts: PETSc.TS, comm: MPI.Comm) -> None:
         self._ts, self._handle = ts, ctypes.c_void_p(ts.handle)
         self._library = compile_with_petsc(files(__package__).joinpath("hooks.c").read_text(), comm)
+        self._call("RegisterSchemes")
 
     def _call(self, name: str, *arguments: Any) -> None:
         if error := getattr(self._library, name)(self._handle, *arguments):

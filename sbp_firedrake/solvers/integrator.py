@@ -1,6 +1,7 @@
 """One step of a PETSc TS, which is undone if it fails."""
 
 import ctypes
+import math
 import weakref
 from collections.abc import Mapping
 from typing import Any
@@ -38,6 +39,8 @@ class Integrator:
         That memory.
     data_reads_q
         Whether data is written in `q`, which must then hold each stage.
+    positive_step
+        The longest Euler step that stays positive, if the method follows that.
     """
 
     def __init__(
@@ -49,25 +52,36 @@ class Integrator:
     ) -> None:
         self.system, self._q, self.data_reads_q = system, q, False
         self.ts = PETSc.TS().create(comm=system.comm)
-        self.method = configure(self.ts, system.comm, parameters, prefix)
+        self._hooks = Hooks(self.ts, system.comm)
+        self.method = configure(self.ts, system.comm, parameters, prefix, system.captures_shocks)
         self.states = q.dat.data.ravel()
         self.vector = PETSc.Vec().createWithArray(self.states, comm=system.comm)
         self.ts.setSolution(self.vector)
         self.ts.setRHSFunction(_weakly(self._petsc_rate))
-        self._hooks = Hooks(self.ts, system.comm)
         self.tolerances = Tolerances(self.ts, self._hooks, self.method, system.unknowns)
         self._runge_kutta: dict[str, RungeKutta] = {}
         self._raised: BaseException | None = None
-        self._end_is_checked = False
+        self._end_is_checked, self._euler_step, self.positive_step = False, 0.0, math.inf
         if self.method.fused:
             self._hooks.take_over_stages(_weakly(self._fused_step))
+
+    @property
+    def _holder(self) -> fd.Function | None:
+        return self._q if self.data_reads_q else None
+
+    def find_positive_step(self) -> bool:
+        """Returns whether the state is physical."""
+        self.positive_step = self.system.positive_step(self.states, self.ts.getTime(), self._holder)
+        return self.positive_step > 0
 
     def rate(self, states: np.ndarray, t: float, rate: np.ndarray) -> bool:
         """Write dq/dt; if the states are not physical, keep the reason and return False."""
         try:
-            if self.system.rate(states, t, rate, self._q if self.data_reads_q else None):
+            if self.system.rate(states, t, rate, self._holder, self._euler_step):
                 return True
-            self._raised = BadStage(self.system.violation(states, rate), t)
+            violation = self.system.violation(states, rate)
+            violation = violation or self.system.violation(states + self._euler_step * rate)
+            self._raised = BadStage(violation, t)
         except NonPhysicalStateError as error:
             if not self.data_reads_q:
                 raise
@@ -92,14 +106,19 @@ class Integrator:
         self._raised = KeyboardInterrupt() if self.method.fused and ts.getType() == "rk" else None
         self._end_is_checked = False
         ts.setTimeStep(size)
+        self._euler_step = size / self.method.euler_steps
         try:
             ts.step()
             if self._raised is not None:
                 raise self._raised
             if ts.getConvergedReason() < 0:
                 raise TooManyRejections
+            if self.method.follows_positive_step and not self.data_reads_q:
+                self._end_is_checked = self.find_positive_step()
             if not self._end_is_checked and (violation := self.system.violation(self.states)):
                 raise BadStage(violation, ts.getTime())
+            if self.method.follows_positive_step and self.data_reads_q:
+                self.find_positive_step()
         except BaseException:
             if start := self._hooks.start_of_step():
                 ctypes.memmove(self.states.ctypes.data, start, self.states.nbytes)
@@ -128,6 +147,7 @@ class Integrator:
     ) -> None:
         try:
             self._raised, name = None, self.ts.getRKType()
+            self._euler_step = h / self.method.euler_steps
             if name not in self._runge_kutta:
                 per_cell, comm = self.system.values_per_cell, self.system.comm
                 method = RungeKutta(self._hooks.tableau(), self.states, per_cell, comm)

@@ -1,5 +1,6 @@
 """Setting up a PETSc TS from `solver_parameters` and the command line."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from sbp_firedrake.parallel import require_agreement, warn
 
 TOLERANCE = 1e-8
 
-_WITH_ERROR_ESTIMATE = ("3bs", "2a", "5f", "5dp", "5bs", "6vr", "7vr", "8vr")
+_WITH_ERROR_ESTIMATE = ("3bs", "2a", "5f", "5dp", "5bs", "6vr", "7vr", "8vr", "ssp43")
 _CHOICES = {
     "ts_type": ("rk", "ssp", "euler", "glee"),
     "ts_rk_type": (*_WITH_ERROR_ESTIMATE, "1fe", "2b", "3", "4"),
@@ -54,6 +55,8 @@ class Method(NamedTuple):
     ----------
     given
         The options of the script and of the command line, by their present names.
+    euler_steps
+        A step over the Euler steps that it is a convex combination of, or 1 if it is none.
     """
 
     options: OptionsManager
@@ -62,6 +65,8 @@ class Method(NamedTuple):
     fused: bool
     lands_on_end: bool
     raises_on_failure: bool
+    euler_steps: float
+    follows_positive_step: bool
 
     def number(self, name: str, default: float) -> float:
         return float(self.given.get(name, default))
@@ -80,8 +85,8 @@ def _gather(parameters: Mapping[str, Any], prefix: str | None) -> OptionsManager
     return options
 
 
-def _adaptor(given: Mapping[str, Any]) -> str:
-    chosen = _DEFAULTS | {name: str(value) for name, value in given.items()}
+def _adaptor(given: Mapping[str, Any], defaults: dict[str, str], captures_shocks: bool) -> str:
+    chosen = defaults | {name: str(value) for name, value in given.items()}
     for name in _CHOICES.keys() & chosen.keys():
         require_choice(name, chosen[name], _CHOICES[name])
     if chosen["ts_type"] == "glee":
@@ -89,7 +94,9 @@ def _adaptor(given: Mapping[str, Any]) -> str:
             "ts_adapt_type", "glee" if given.keys() & {"ts_rtol", "ts_atol"} else "none"
         )
     estimates_error = chosen["ts_type"] == "rk" and chosen["ts_rk_type"] in _WITH_ERROR_ESTIMATE
-    adaptor = chosen.get("ts_adapt_type", "dsp" if estimates_error else "none")
+    takes_positive_steps = captures_shocks and chosen["ts_rk_type"] == "ssp43"
+    default = "dsp" if estimates_error and not takes_positive_steps else "none"
+    adaptor = chosen.get("ts_adapt_type", default)
     if adaptor != "none" and not estimates_error:
         raise ValueError(
             f"ts_adapt_type {adaptor!r} needs an error estimate. "
@@ -118,8 +125,20 @@ def _check_numbers(given: Mapping[str, Any]) -> None:
         raise ValueError("ts_adapt_scale_solve_failed must be less than 1.")
 
 
+def _euler_steps(ts: PETSc.TS, given: Mapping[str, Any]) -> float:
+    if ts.getType() == "ssp":
+        name = str(given.get("ts_ssp_type", "rks2"))
+        stages = int(given.get("ts_ssp_nstages", 9 if name == "rks3" else 5))
+        return {"rks2": stages - 1, "rks3": stages - math.sqrt(stages), "rk104": 6}[name]
+    return 2 if ts.getType() == "rk" and ts.getRKType() == "ssp43" else 1
+
+
 def configure(
-    ts: PETSc.TS, comm: MPI.Comm, parameters: Mapping[str, Any] | None, prefix: str | None
+    ts: PETSc.TS,
+    comm: MPI.Comm,
+    parameters: Mapping[str, Any] | None,
+    prefix: str | None,
+    captures_shocks: bool,
 ) -> Method:
     in_script = flatten_parameters(dict(parameters or {}))
     options = _gather(in_script, prefix)
@@ -138,11 +157,13 @@ def configure(
         "TimeStepper cannot act on the options",
     )
     _check_numbers(given)
-    adaptor, from_command_line = _adaptor(given), given.keys() - options.to_delete
+    defaults = _DEFAULTS | ({"ts_rk_type": "ssp43"} if captures_shocks else {})
+    adaptor = _adaptor(given, defaults, captures_shocks)
+    from_command_line = given.keys() - options.to_delete
     if given.get("ts_type") == "glee" and adaptor in ("basic", "dsp"):
         warn(comm, f"ts_adapt_type {adaptor} cannot read GLEE's error, so glee is used instead.")
         options.parameters["ts_adapt_type"] = adaptor = "glee"
-    for name, value in (_DEFAULTS | {"ts_adapt_type": adaptor}).items():
+    for name, value in (defaults | {"ts_adapt_type": adaptor}).items():
         options.set_default_parameter(name, value)
 
     ts.setTolerances(rtol=TOLERANCE, atol=TOLERANCE)
@@ -184,4 +205,6 @@ def configure(
         fused=fused and adaptor != "glee" and not given.keys() & _UNFUSED,
         lands_on_end=str(given.get("ts_exact_final_time")).lower() != "stepover",
         raises_on_failure=raises,
+        euler_steps=_euler_steps(ts, given),
+        follows_positive_step=captures_shocks and adaptor == "none" and "ts_time_step" not in given,
     )

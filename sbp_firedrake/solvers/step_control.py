@@ -17,6 +17,8 @@ _MOST_TINY_STEPS = 500
 # scheme turns unstable at 8 to 14 times, by the mesh and the degree.
 _LARGEST_MULTIPLE = 15
 _STEPS_BETWEEN_SCALES = 16
+# Wave speeds may grow within a step, beyond those that the positive step was found from.
+_POSITIVE_FRACTION = 0.9
 
 
 class StepControl:
@@ -42,12 +44,19 @@ class StepControl:
         self._smallest_step = _SMALLEST_FRACTION * min(stable, self._ts.getTimeStep())
 
     def _first_step(self, stable: float) -> float:
+        if self._method.follows_positive_step:
+            self._integrator.find_positive_step()
+            return self._positive_step()
         if not self._method.adaptive:
             return stable
         integrator, t = self._integrator, self._ts.getTime()
         tolerances, comm = integrator.tolerances.values(), self._system.comm
         step = accurate_step(integrator.rate, integrator.states, t, stable, tolerances, comm)
         return max(step, self._ts.getStepLimits()[0])
+
+    def _positive_step(self) -> float:
+        step = _POSITIVE_FRACTION * self._method.euler_steps * self._integrator.positive_step
+        return min(step if math.isfinite(step) else 1.0, self._ts.getStepLimits()[1])
 
     def _measure_scales(self) -> None:
         scales = self._system.scales(self._integrator.states)
@@ -57,12 +66,17 @@ class StepControl:
     def notice_change(self, state_replaced: bool) -> None:
         """The user has changed the state or the data."""
         self._integrator.restart()
+        if self._method.follows_positive_step:
+            self._integrator.find_positive_step()
+            self._ts.setTimeStep(self._positive_step())
         if self._method.adaptive and state_replaced:
             self._integrator.tolerances.forget()
             self._measure_scales()
 
     def carry_on(self, step: float, same_nodes: bool) -> None:
         """Take over the step size of an earlier run."""
+        if self._method.follows_positive_step:
+            return
         if self._method.adaptive or "ts_time_step" not in self._method.given:
             longest = self._ts.getStepLimits()[1] if same_nodes else self._ts.getTimeStep()
             self._ts.setTimeStep(min(step, longest))
@@ -80,6 +94,11 @@ class StepControl:
         was_accepted = ts.getTime() == t + size
         if was_accepted and size == limit - t:
             ts.setTime(limit)
+        if self._method.follows_positive_step:
+            self._step_reduction = 1.0
+            ts.setTimeStep(self._positive_step())
+            self._refuse_to_stall(min(ts.getTimeStep(), full_size))
+            return
         if not self._method.adaptive:
             self._step_reduction = min(1.0, 2 * self._step_reduction)
             ts.setTimeStep(wanted)
@@ -93,14 +112,19 @@ class StepControl:
         ):
             self._measure_scales()
         self._limit_next_step()
-        self._tiny_steps = self._tiny_steps + 1 if ts.getTimeStep() < self._smallest_step else 0
+        self._refuse_to_stall(ts.getTimeStep())
+
+    def _refuse_to_stall(self, step: float) -> None:
+        self._tiny_steps = self._tiny_steps + 1 if step < self._smallest_step else 0
         if self._tiny_steps > _MOST_TINY_STEPS:
-            raise self._collapse(f"and the step has shrunk to {ts.getTimeStep():.1e}")
+            raise self._collapse(f"and the step has shrunk to {step:.1e}")
 
     def _attempt_until_good(self, limit: float, wanted: float) -> tuple[float, float]:
         """The size that was tried last, and what it would have been with no `limit`."""
         t, method, first_fault = self._ts.getTime(), self._method, None
-        reduction = method.number("ts_adapt_scale_solve_failed", 0.25)
+        reduction = method.number(
+            "ts_adapt_scale_solve_failed", 0.5 if self._system.captures_shocks else 0.25
+        )
         for rejections in itertools.count():
             size = full_size = wanted * self._step_reduction
             if limit - t <= size * (1 + 1e-9):
@@ -126,7 +150,7 @@ class StepControl:
                     attempt += "" if allowed else ", the last that ts_max_step_rejections allows"
                     self.failure = failure(self._system, raised.violation, raised.t, attempt, t)
                     raise self.failure from None
-        if first_fault and not method.adaptive:
+        if first_fault and not method.adaptive and not method.follows_positive_step:
             self._note_cut(first_fault, wanted, size)
         return size, full_size
 

@@ -32,6 +32,7 @@ class TimeStepper:
 
     By default it takes adaptive Bogacki–Shampine 3(2) steps, with the DSP controller and
     tolerances of 1e-8. A step with a non-physical stage is taken again with a quarter of its size.
+    With shock capturing it takes SSP(4,3) steps of the size that stays positive.
 
     Parameters
     ----------

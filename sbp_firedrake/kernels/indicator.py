@@ -1,0 +1,50 @@
+"""The share of a cell's energy that is in its highest modes."""
+
+import numpy as np
+
+from sbp_firedrake.codegen.builder import Kernel
+from sbp_firedrake.codegen.lanes import LANES
+from sbp_firedrake.equations.base import Equations
+from sbp_firedrake.reference_cell import ReferenceCell
+from sbp_firedrake.symbolic import Vector, dot, maximum
+
+# Keeps 0/0 away where the quantity is zero.
+_TINY = 1e-300
+
+
+def indicator_kernel(equations: Equations, cell: ReferenceCell, second_shell: float) -> Kernel:
+    """``energy`` = max(1 - S_{p-1}/S_p, σ (1 - S_{p-2}/S_{p-1})), of the indicator quantity.
+
+    S_k sums the squared Legendre coefficients of degree at most k in every direction.
+    """
+    kernel, unknowns, count = Kernel("indicator"), len(equations.conserved_names), cell.node_count
+    node_index = kernel.local("node_index", count, LANES, dtype=np.int32)
+    states, values = kernel.shared("states"), kernel.work(count, LANES)
+    with kernel.loop(count) as index, kernel.lanes() as lane:
+        state = Vector(states[node_index[index, lane] * unknowns + k] for k in range(unknowns))
+        kernel.store([values[index, lane]], [equations.indicator_quantity(equations.node(state))])
+
+    legendre = np.polynomial.legendre.legvander(cell.operator.nodes, cell.degree)
+    to_modes = np.linalg.inv(legendre * np.sqrt(np.arange(cell.size) + 0.5))
+    start, step = kernel.table(cell.line_nodes[:, :, 0]), kernel.table(cell.line_nodes[:, 0, 1])
+    with (
+        kernel.loop(cell.dimension) as axis,
+        kernel.loop(cell.face_size) as line,
+        kernel.lanes() as lane,
+    ):
+        on_line = [values[start[axis, line] + step[axis] * i, lane] for i in range(cell.size)]
+        kernel.store_together(on_line, [dot(row, on_line) for row in to_modes.tolist()])
+
+    # The modes of degree p, those of degree p - 1, and the rest.
+    shell = kernel.table(np.minimum(cell.degree - np.indices(cell.shape).max(axis=0).ravel(), 2))
+    sums = kernel.work(3, LANES)
+    with kernel.lanes() as lane:
+        kernel.store(sums.rows(lane), [0.0, 0.0, _TINY])
+    with kernel.loop(count) as index, kernel.lanes() as lane:
+        total, mode = sums[shell[index], lane], values[index, lane]
+        kernel.store([total], [total + mode * mode])
+    with kernel.lanes() as lane:
+        top, second, rest = sums.rows(lane)
+        energy = maximum(top / (top + second + rest), second_shell * second / (second + rest))
+        kernel.store([kernel.local("energy", LANES)[lane]], [energy])
+    return kernel

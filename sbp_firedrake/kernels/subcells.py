@@ -1,0 +1,128 @@
+"""Finite volumes between a cell's nodes: blending with them, and their positive step."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from sbp_firedrake.codegen.builder import Kernel
+from sbp_firedrake.codegen.lanes import LANES
+from sbp_firedrake.equations.base import Node
+from sbp_firedrake.equations.faces import Coupling
+from sbp_firedrake.kernels.cells import CellKernel
+from sbp_firedrake.kernels.sources import SourceTerms
+from sbp_firedrake.reference_cell import ReferenceCell
+from sbp_firedrake.symbolic import Scalar, Vector, dot, maximum, placeholders, sqrt
+
+
+def subcell_normal_weights(cell: ReferenceCell) -> np.ndarray:
+    """n_{i+½} = a_0 + Σ_{j≤i} (Q a)_j, as weights of the line's volume metric terms a.
+
+    Only the p inner normals come from these. The face flux closes the end subcells with the face's
+    own normal, and then each subcell's normals add up to the constraint that the metrics meet.
+    """
+    operator = cell.operator
+    weights = np.cumsum(operator.weights[:, None] * operator.derivative, axis=0)[:-1]
+    weights[:, 0] += 1
+    return weights
+
+
+class _SubcellKernel(CellKernel):
+    @contextmanager
+    def interfaces(self) -> Iterator[tuple[list[Scalar], Vector, list[Scalar], Scalar]]:
+        """For neighbours on a line: the two, the unit normal, |n|/w for each, and the lane."""
+        kernel, weights = self.kernel, self.kernel.table(subcell_normal_weights(self.cell))
+        inverse_weights = kernel.table(1 / self.cell.operator.weights)
+        with (
+            kernel.loop(self.axes) as axis,
+            kernel.loop(self.lines) as line,
+            kernel.loop(self.size - 1) as i,
+            kernel.lanes() as lane,
+        ):
+            terms = [self.line_metrics.rows(axis, line, j, lane) for j in range(self.size)]
+            normal = dot(terms, [weights[i, j] for j in range(self.size)])
+            area = sqrt(dot(normal, normal))
+            nodes = [self.on_line(axis, line, i + side) for side in range(2)]
+            yield (
+                nodes,
+                normal / area,
+                [area * inverse_weights[i + side] for side in range(2)],
+                lane,
+            )
+
+
+class _BlendedKernel(_SubcellKernel):
+    def uses(self, a: Node, b: Node) -> list[Scalar]:
+        normal = placeholders("n", self.axes)
+        return [*super().uses(a, b), *self.coupling.inviscid_flux(a, b, normal)]
+
+    def add_volume_terms(self) -> None:
+        kernel, shape = self.kernel, self.sums.shape
+        first_order, alpha = kernel.work(*shape), kernel.local("alpha", LANES)
+        with kernel.loop(self.count) as index, kernel.lanes() as lane:
+            kernel.store(first_order.rows(index, lane), self.sums.rows(index, lane))
+        super().add_volume_terms()
+        with self.interfaces() as (nodes, normal, factors, lane):
+            flux = self.coupling.inviscid_flux(*(self.nodes.load(x, lane) for x in nodes), normal)
+            left, right = (first_order.rows(node, lane) for node in nodes)
+            kernel.store(
+                [*left, *right], [*(left - flux * factors[0]), *(right + flux * factors[1])]
+            )
+        remainder = kernel.local("remainder", *shape)
+        with kernel.loop(self.count) as index, kernel.lanes() as lane:
+            sums, low = self.sums.rows(index, lane), first_order.rows(index, lane)
+            gap = (low - sums) * (1 - alpha[lane])
+            targets = [*remainder.rows(index, lane), *sums]
+            values = [*(gap * self.inverse_jacobian[index, lane]), *(low - gap)]
+            kernel.store_together(targets, values)
+
+
+def blended_kernel(coupling: Coupling, cell: ReferenceCell, sources: SourceTerms) -> Kernel:
+    """As `cell_kernel`, with the share ``alpha`` of the volume terms of first order.
+
+    ``remainder`` is what would be added to dq/dt if α were 1.
+    """
+    return _BlendedKernel("blended_cells", coupling, cell, sources).complete()
+
+
+class _StepKernel(_SubcellKernel):
+    def uses(self, a: Node, b: Node) -> list[Scalar]:
+        speed = self.equations.wave_speed(a, placeholders("n", self.axes))
+        return [speed, self.equations.largest_diffusivity(a)]
+
+    def complete(self) -> Kernel:
+        kernel, equations, cell = self.kernel, self.equations, self.cell
+        self.load_nodes()
+        with self.interfaces() as (nodes, normal, factors, lane):
+            speed = maximum(
+                *(equations.wave_speed(self.nodes.load(x, lane), normal) for x in nodes)
+            )
+            sums = Vector(self.sums[node, 0, lane] for node in nodes)
+            kernel.store(sums, sums + Vector(factors) * speed)
+        with self.face_points() as (node, at):
+            total = self.sums[node, 0, at[-1]]
+            kernel.store([total], [total + self.face_result(at, 0) * (1 / cell.end_weight)])
+        with kernel.loop(self.count) as index, kernel.lanes() as lane:
+            inverse_jacobian = self.inverse_jacobian[index, lane]
+            rate = 0.5 * self.sums[index, 0, lane] * inverse_jacobian
+            if equations.viscous:
+                terms = [
+                    x for m in range(self.axes) for x in self.viscous_metrics.rows(index, m, lane)
+                ]
+                diffusivity = equations.largest_diffusivity(self.nodes.load(index, lane))
+                stiffness = (
+                    kernel.shared("viscous_stiffness")[0] * inverse_jacobian * inverse_jacobian
+                )
+                rate = rate + diffusivity * stiffness * dot(terms, terms)
+            fastest, total = kernel.shared("fastest")[lane], self.health[LANES + lane]
+            kernel.store([fastest, total], [maximum(fastest, rate), total + rate])
+        return kernel
+
+
+def positive_step_kernel(coupling: Coupling, cell: ReferenceCell) -> Kernel:
+    """Raise ``fastest`` to one over the Euler step that keeps the first-order scheme positive.
+
+    The faces' results must hold their wave speeds. ``health`` is as for `cell_kernel`.
+    """
+    no_sources = SourceTerms(np.empty(0), np.empty(0))
+    return _StepKernel("positive_step", coupling, cell, no_sources).complete()
