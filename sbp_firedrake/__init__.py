@@ -13,6 +13,7 @@ from sbp_firedrake.equations.boundary_conditions import (
 from sbp_firedrake.equations.convection_diffusion import ConvectionDiffusion
 from sbp_firedrake.equations.euler import Euler
 from sbp_firedrake.equations.navier_stokes import NavierStokes, Sutherland
+from sbp_firedrake.equations.periodic import Periodic
 from sbp_firedrake.equations.sources import BodyForce, ConstantMassFlow, Gravity, Source, Sponge
 from sbp_firedrake.errors import CheckpointError, MeshError, NonPhysicalStateError
 from sbp_firedrake.geometry.metrics import compute_metrics
@@ -51,6 +52,7 @@ __all__ = [
     "NavierStokes",
     "NoSlipWall",
     "NonPhysicalStateError",
+    "Periodic",
     "PerturbedCubeMesh",
     "PerturbedSquareMesh",
     "PressureOutlet",

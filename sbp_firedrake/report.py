@@ -15,6 +15,7 @@ from sbp_firedrake.geometry.metrics import (
     worst_cell,
 )
 from sbp_firedrake.kernels.metrics import KINDS
+from sbp_firedrake.meshes.boundaries import periodic_pairs
 from sbp_firedrake.meshes.layout import owned_cells, reference_cell
 from sbp_firedrake.reference_cell import ReferenceCell
 from sbp_firedrake.schemes.boundaries import Boundaries
@@ -23,13 +24,15 @@ from sbp_firedrake.schemes.discretization import Discretization
 
 def _free_stream_defect(mesh: fd.MeshGeometry, cell: ReferenceCell, kind: str) -> float:
     """The largest rate of change of a uniform 1, in units of the time it takes to cross a cell."""
+    # The stream has no symmetry, so the sides of a sector are given data and not joined.
+    periodic = [(*pair.first, *pair.second) for pair in periodic_pairs(mesh)]
     direction = np.array([2, 3, 6][: cell.dimension])
     scheme = Discretization(
         mesh,
         ConvectionDiffusion(velocity=direction / np.linalg.norm(direction)),
         degree=cell.degree,
         metrics=kind,
-        boundary_conditions={"on_boundary": FarField(1.0)},
+        boundary_conditions=dict.fromkeys(["on_boundary", *periodic], FarField(1.0)),
     )
     rate = scheme.rhs(scheme.interpolate(1.0)).dat.data_ro.reshape(-1, cell.node_count)
     widths = inverse_cell_widths(compute_metrics(mesh, cell.degree, kind), cell)
@@ -51,6 +54,9 @@ def mesh_report(mesh: fd.MeshGeometry, degree: int | None = None) -> Iterator[st
     }
     lines = [f"{label}: {count} faces" for label, count in counts.items() if count]
     yield "boundaries  " + ("\n            ".join(lines) or "none")
+    for pair in periodic_pairs(mesh):
+        sides = (", ".join(map(parts.label, ids)) for ids in (pair.first, pair.second))
+        yield f"periodic    {' with '.join(sides)}"
 
     analytic = unchecked_metrics(mesh, reference, "analytic")
     quality, cell, place, _ = worst_cell(analytic, reference)

@@ -28,7 +28,8 @@ def moved(mesh, move, degree=3):
     family = "Q" if mesh.coordinates.function_space().finat_element.is_dg() is False else "DQ"
     if mesh.topological_dimension == 1:
         family = {"Q": "CG", "DQ": "DG"}[family]
-    x = fd.Function(fd.VectorFunctionSpace(mesh, family, degree)).interpolate(mesh.coordinates)
+    space = fd.VectorFunctionSpace(mesh, family, degree, variant="gll")
+    x = fd.Function(space).interpolate(mesh.coordinates)
     points = x.dat.data.reshape(-1, mesh.geometric_dimension)
     points[:] = move(points)
     return fd.Mesh(x)

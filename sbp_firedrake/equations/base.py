@@ -6,6 +6,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
+
 from sbp_firedrake.symbolic import Scalar, Vector, maximum, mean
 
 # A NamedTuple of scalars and Vectors, one of which is `state`: the conserved variables.
@@ -115,6 +117,10 @@ class Equations(ABC):
     def positive_quantities(self, state: Vector) -> dict[str, Scalar]:
         """What must stay positive, by name. Each may rely on the earlier ones being so."""
         return {}
+
+    def rotation(self, matrix: np.ndarray) -> np.ndarray:
+        """The matrix that turns the conserved variables when `matrix` turns space."""
+        return np.eye(len(self.conserved_names))
 
     def indicator_quantity(self, node: Node) -> Scalar:
         """For shock capturing: something that jumps at the shocks."""

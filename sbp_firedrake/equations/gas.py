@@ -5,6 +5,7 @@ import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 from mpi4py import MPI
 
 from sbp_firedrake.constants import is_ufl, require_constant, value_of
@@ -130,6 +131,11 @@ class PerfectGas(Equations):
 
     def wave_speed(self, node: GasNode, normal: Vector) -> Scalar:
         return absolute(dot(node.velocity, normal)) + self.sound_speed(node)
+
+    def rotation(self, matrix: np.ndarray) -> np.ndarray:
+        whole, momentum = super().rotation(matrix), slice(1, 1 + len(matrix))
+        whole[momentum, momentum] = matrix
+        return whole
 
     def indicator_quantity(self, node: GasNode) -> Scalar:
         return node.density * node.pressure

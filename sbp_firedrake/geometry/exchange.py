@@ -1,5 +1,6 @@
-"""Fetching the values on the other side of faces that are shared between ranks."""
+"""Fetching the values on the other side of faces that are shared between ranks, or periodic."""
 
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
@@ -23,11 +24,15 @@ class Exchange:
         ranks: np.ndarray,
         sources: np.ndarray,
         target: np.ndarray,
+        turns: Sequence[tuple[slice, np.ndarray]] = (),
     ) -> None:
-        """The array that this rank offers has the shape (`length`, `width`)."""
-        self._target = target
+        """The array that this rank offers has the shape (`length`, `width`).
+
+        Each of `turns` is some rows of `target`, and a matrix to apply to them on arrival.
+        """
+        self._target, self._turns, self._width = target, turns, width
         self._forest = None
-        if comm.size > 1:
+        if comm.size > 1 or len(ranks):
             self._row = _row_type(width)
             remote = np.column_stack([ranks, sources]).astype(PETSc.IntType)
             self._forest = PETSc.SF().create(comm=comm)
@@ -41,3 +46,6 @@ class Exchange:
     def end(self, offered: np.ndarray) -> None:
         if self._forest is not None:
             self._forest.bcastEnd(self._row, offered, self._target, MPI.REPLACE)
+        for rows, matrix in self._turns:
+            values = self._target.reshape(-1, self._width)[rows]
+            values[...] = values @ matrix.T

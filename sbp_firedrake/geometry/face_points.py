@@ -1,6 +1,7 @@
 """The nodes on faces as flat lists of points, with their normals."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -46,6 +47,19 @@ class Points:
         return len(self.node)
 
 
+def _joined(first: Points, second: Points) -> Points:
+    return Points(*map(np.concatenate, zip(astuple(first), astuple(second), strict=True)))
+
+
+class Link(NamedTuple):
+    """Points of this rank, those of `far_rank` that they meet, and how their vectors turn."""
+
+    near: Points
+    far: Points
+    far_rank: np.ndarray
+    rotation: np.ndarray | None
+
+
 class FacePoints:
     """The points of a mesh's faces at one degree.
 
@@ -54,7 +68,10 @@ class FacePoints:
     inner, outer
         The two sides of the faces inside this rank.
     near, far
-        The two sides of the faces shared with other ranks. `far` is numbered as on `far_rank`.
+        The two sides of the faces that are linked, to another rank or across a period. `far` is
+        numbered as on `far_rank`.
+    rotations
+        Those parts of `far` whose vectors must be turned, each with its matrix.
     """
 
     def __init__(self, mesh: fd.MeshGeometry, cell: ReferenceCell) -> None:
@@ -66,6 +83,7 @@ class FacePoints:
             self.on(interior.outer, interior.orientation),
         )
         self.near = self.on(shared.inner)
+        self.rotations: list[tuple[slice, np.ndarray]] = []
 
         space = nodal_space(mesh, cell.degree)
         halo = self.on(shared.outer, shared.orientation, cell_nodes(space))
@@ -75,6 +93,14 @@ class FacePoints:
         nodes = nodes - starts[self.far_rank]
         shift = cell.face_count * (nodes // cell.node_count - halo.face // cell.face_count)
         self.far = Points(halo.face + shift, halo.side, halo.number + shift * cell.face_size, nodes)
+
+    def add(self, link: Link) -> None:
+        if link.rotation is not None:
+            self.rotations.append(
+                (slice(len(self.far), len(self.far) + len(link.far)), link.rotation)
+            )
+        self.near, self.far = _joined(self.near, link.near), _joined(self.far, link.far)
+        self.far_rank = np.concatenate([self.far_rank, link.far_rank])
 
     def on(
         self, faces: np.ndarray, turns: np.ndarray | None = None, nodes: np.ndarray | None = None
@@ -92,14 +118,11 @@ class FacePoints:
         )
         return Points(*(part.astype(np.int32) for part in parts))
 
-    def exchange(self, nodes: int, width: int, target: np.ndarray) -> Exchange:
-        """Fetches the `far` points' rows of an array of shape (nodes, width) into `target`."""
-        return Exchange(self.comm, nodes, width, self.far_rank, self.far.node, target)
-
     def far_values(self, values: np.ndarray) -> np.ndarray:
         """``values[far.node]`` on the ranks that own them."""
         result = np.empty((len(self.far), *values.shape[1:]))
-        exchange = self.exchange(len(values), int(np.prod(values.shape[1:])), result)
+        width = int(np.prod(values.shape[1:]))
+        exchange = Exchange(self.comm, len(values), width, self.far_rank, self.far.node, result)
         exchange.begin(values)
         exchange.end(values)
         return result
@@ -108,6 +131,8 @@ class FacePoints:
         """Both sides of a face must have opposite normals, since its flux is found once."""
         terms = metrics.face_terms
         far = self.far_values(terms)[np.arange(len(self.far)), self.far.axis]
+        for rows, rotation in self.rotations:
+            far[rows] = far[rows] @ rotation.T
         worst, positions = [], metrics.positions
         for points, opposite in [
             (self.inner, normals(metrics, self.outer)),
@@ -121,8 +146,8 @@ class FacePoints:
         if found is not None and -found[0] > _MISMATCH:
             raise MeshError(
                 f"Two cells disagree about their common face near {format_point(found[1])}. "
-                "One of them is inside out, the coordinates jump there, or the mesh is periodic "
-                "by something other than a translation."
+                "One of them is inside out, the coordinates jump there, or the mesh itself is "
+                "periodic by a rotation. Leave such sides apart, and join them with Periodic."
             )
 
 

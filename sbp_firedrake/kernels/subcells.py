@@ -63,7 +63,8 @@ class _BlendedKernel(_SubcellKernel):
             kernel.store(first_order.rows(index, lane), self.sums.rows(index, lane))
         super().add_volume_terms()
         with self.interfaces() as (nodes, normal, factors, lane):
-            flux = self.coupling.inviscid_flux(*(self.nodes.load(x, lane) for x in nodes), normal)
+            a, b = (self.nodes.load(node, lane) for node in nodes)
+            flux = self.coupling.inviscid_flux(a, b, normal)
             left, right = (first_order.rows(node, lane) for node in nodes)
             kernel.store(
                 [*left, *right], [*(left - flux * factors[0]), *(right + flux * factors[1])]

@@ -1,18 +1,29 @@
 """Matching conditions to the parts of a mesh's boundary."""
 
 import numbers
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
 
 from sbp_firedrake.equations.base import Equations
 from sbp_firedrake.equations.boundary_conditions import BoundaryCondition
+from sbp_firedrake.equations.periodic import Periodic
 from sbp_firedrake.geometry.faces import mesh_faces
-from sbp_firedrake.meshes.boundaries import stored_names
+from sbp_firedrake.meshes.boundaries import periodic_pairs, stored_names
 
 REST = "on_boundary"
+
+
+class Join(NamedTuple):
+    """Two boundaries that are periodic, by a condition or else as the mesh declares."""
+
+    subject: str
+    first: np.ndarray
+    second: np.ndarray
+    condition: Periodic | None
+    matrix: Any = None
 
 
 class Boundaries:
@@ -21,6 +32,7 @@ class Boundaries:
     def __init__(self, mesh: fd.MeshGeometry) -> None:
         self._comm, faces = mesh.comm, mesh_faces(mesh)
         self.faces, self.marked = faces.boundary, faces.marked
+        self._declared = periodic_pairs(mesh)
         self._names = {
             name: present
             for name, ids in stored_names(mesh).items()
@@ -69,42 +81,86 @@ class Boundaries:
         everywhere = isinstance(key, str) and key == REST
         return np.ones(len(self.faces), bool) if everywhere else self._union(self.ids(key))
 
-    def assign(self, conditions: Mapping | None, equations: Equations) -> dict[Any, np.ndarray]:
-        """Each key's faces, checking that every face has exactly one condition."""
+    def key(self, part: int | str) -> int | str:
+        """What a user would write for a boundary id."""
+        return next((name for name, ids in self._names.items() if ids == [part]), part)
+
+    def _joins(self, conditions: Mapping, claim: Callable[[Any, np.ndarray], None]) -> list[Join]:
+        joins: list[Join] = []
+        named: list[set] = []
+        for key, condition in conditions.items():
+            if isinstance(condition, Periodic):
+                if REST in (key, condition.partner):
+                    raise ValueError(f'Periodic needs a boundary\'s name or id, and not "{REST}".')
+                sides = [set(self.ids(each)) for each in (key, condition.partner)]
+                if sides[0] & sides[1]:
+                    raise ValueError(f"Periodic cannot join {key!r} to itself.")
+                # Each side may name the other.
+                if not any(sides == [named[k + 1], named[k]] for k in range(0, len(named), 2)):
+                    named += sides
+                    masks = self.mask(key), self.mask(condition.partner)
+                    joins.append(Join(f"{key!r} and {condition.partner!r}", *masks, condition))
+                    claim(key, masks[0])
+                    claim(condition.partner, masks[1])
+        given = {part for key in conditions if key != REST for part in self.ids(key)}.union(*named)
+        for pair in self._declared:
+            if not given & {*pair.first, *pair.second}:
+                masks = self.mask(pair.first), self.mask(pair.second)
+                labels = [", ".join(map(self.label, ids)) for ids in (pair.first, pair.second)]
+                joins.append(Join(" and ".join(labels), *masks, None, pair.matrix))
+                claim(pair.first, masks[0])
+                claim(pair.second, masks[1])
+        return joins
+
+    def assign(
+        self, conditions: Mapping | None, equations: Equations, hint: Callable[[list], str]
+    ) -> tuple[dict[Any, np.ndarray], list[Join]]:
+        """Each condition's faces, and the periodic pairs. Every face must be in exactly one.
+
+        A pair that the mesh declares is joined unless either side is given a condition. `hint` adds
+        to the error for the boundary ids that have none.
+        """
         if conditions is not None and not isinstance(conditions, Mapping):
             raise TypeError(
                 f'boundary_conditions must be a dict such as {{"{REST}": FarField(state)}}.'
             )
         conditions = conditions or {}
-        masks: dict[Any, np.ndarray] = {}
+        claimed: list[tuple[Any, np.ndarray]] = []
         rest = np.ones(len(self.faces), bool)
+
+        def claim(key: Any, mask: np.ndarray) -> None:
+            for other, taken in claimed:
+                if self.count(mask & taken):
+                    raise ValueError(
+                        f"The conditions for {other!r} and {key!r} cover the same faces."
+                    )
+            claimed.append((key, mask))
+            rest[mask] = False
+
         for key, condition in conditions.items():
+            if isinstance(condition, Periodic):
+                continue
             if not isinstance(condition, BoundaryCondition):
                 raise TypeError(
                     f"The condition for {key!r} must be one such as FarField(state) or SlipWall(), "
                     f"not {condition!r:.80}."
                 )
             condition.check(equations)
-            if key == REST:
-                continue
-            mask = self.mask(key)
-            for other, taken in masks.items():
-                if self.count(mask & taken):
-                    raise ValueError(
-                        f"The conditions for {other!r} and {key!r} cover the same faces."
-                    )
-            masks[key] = mask
-            rest &= ~mask
+            if key != REST:
+                claim(key, self.mask(key))
+        masks = dict(claimed)
+        joins = self._joins(conditions, claim)
         if REST in conditions:
             # "All the rest" may be nothing, so that one script serves periodic meshes too.
-            return masks | ({REST: rest} if self.count(rest) else {})
+            return masks | ({REST: rest} if self.count(rest) else {}), joins
         if self.count(rest):
+            ids = [part for part, mask in self.marked.items() if self.count(mask & rest)]
             missing = [
-                self.label(part) for part, mask in self.marked.items() if self.count(mask & rest)
+                *map(self.label, ids),
+                *["the untagged faces"] * bool(self.count(self.unmarked)),
             ]
-            missing += ["the untagged faces"] * bool(self.count(self.unmarked))
             raise ValueError(
                 f"There is no boundary condition for {', '.join(missing)}. {self.describe()} "
-                f'The key "{REST}" covers all that have no other.'
+                f'The key "{REST}" covers all that have no other.{hint(ids)}'
             )
-        return masks
+        return masks, joins

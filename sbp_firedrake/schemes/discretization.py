@@ -21,10 +21,11 @@ from sbp_firedrake.meshes.layout import cell_nodes, nodal_space, owned_nodes, re
 from sbp_firedrake.parallel import require_agreement
 from sbp_firedrake.schemes.annotation import record_refusal
 from sbp_firedrake.schemes.blended_residual import BlendedResidual
-from sbp_firedrake.schemes.boundaries import Boundaries
+from sbp_firedrake.schemes.boundaries import REST, Boundaries
 from sbp_firedrake.schemes.boundary_data import BoundaryData
 from sbp_firedrake.schemes.data import Data
 from sbp_firedrake.schemes.fields import Sites
+from sbp_firedrake.schemes.periodicity import join_boundaries, suggest_joins
 from sbp_firedrake.schemes.residual import Residual
 from sbp_firedrake.schemes.residual_loops import Patch, ResidualLoops, by_chunk
 from sbp_firedrake.schemes.scheme import Scheme, equations_on, time_for
@@ -157,7 +158,7 @@ class Discretization(Scheme):
         dissipation: str | TwoPointFunction = _MATRIX,
         surface_flux: str | TwoPointFunction | None = None,
         shock_capturing: bool | ShockCapturing | None = None,
-        boundary_conditions: Mapping[Any, BoundaryCondition] | None = None,
+        boundary_conditions: Mapping[Any, Any] | None = None,
         interior_penalty: float = 1.0,
         source: Any = None,
     ) -> None:
@@ -183,8 +184,18 @@ class Discretization(Scheme):
         sources = source_terms(source, equations, cell.dimension)
         geometry = compute_metrics(mesh, cell.degree, metrics)
         self._parts = Boundaries(mesh)
-        masks = self._parts.assign(boundary_conditions, equations)
         points = FacePoints(mesh, cell)
+        masks, self._joins = self._parts.assign(
+            boundary_conditions,
+            equations,
+            lambda ids: suggest_joins(self._parts, ids, points, geometry),
+        )
+        join_boundaries(self._joins, self._parts, points, geometry, equations)
+        if points.rotations and any(isinstance(each, ConstantMassFlow) for each in sources):
+            raise ValueError(
+                "ConstantMassFlow cannot be used with boundaries that are periodic by a rotation, "
+                "across which momentum turns. Use BodyForce."
+            )
         points.refuse_mismatched_faces(geometry)
 
         weights = fd.Function(nodal_space(mesh, cell.degree), name="weights")
@@ -243,6 +254,9 @@ class Discretization(Scheme):
             )
         states = self.physical_states(q, t := time_for(q, t))
         chosen = self._parts.mask(boundary)
+        for join in self._joins if boundary != REST else ():
+            if self._parts.count(chosen & (join.first | join.second)):
+                raise ValueError(f"There is no force on {join.subject}, which are periodic.")
         if equations.viscous:
             self._rate(q, t)
         parts = np.zeros((2, self.cell.dimension))

@@ -84,8 +84,17 @@ class ResidualLoops:
             [padded(self.cells) * self.cell.face_count * self.cell.face_size, *others],
         )
         self.far_states = np.zeros((len(points.far), self.sizes.unknowns))
-        self.states_exchange = points.exchange(
-            len(self.jacobian), self.sizes.unknowns, self.far_states
+        self._turns = [
+            (rows, coupling.equations.rotation(matrix)) for rows, matrix in points.rotations
+        ]
+        self.states_exchange = Exchange(
+            self.comm,
+            len(self.jacobian),
+            self.sizes.unknowns,
+            points.far_rank,
+            points.far.node,
+            self.far_states,
+            self._turns,
         )
         self.patch_arrays = [
             self._side(patch.points, self.jacobian[patch.points.node])
@@ -177,7 +186,11 @@ class ResidualLoops:
     def traces_exchange(self) -> Exchange:
         points, rows = self.points, len(self.sizes.diffused)
         own, far = self.traces.part(0), self.traces.part(1)
-        return Exchange(self.comm, len(own) // rows, rows, points.far_rank, points.far.number, far)
+        diffused = np.ix_(self.sizes.diffused, self.sizes.diffused)
+        turns = [(part, matrix[diffused]) for part, matrix in self._turns]
+        return Exchange(
+            self.comm, len(own) // rows, rows, points.far_rank, points.far.number, far, turns
+        )
 
     def boundary_trace_loops(self) -> list[Loop]:
         return [

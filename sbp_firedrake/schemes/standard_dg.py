@@ -123,7 +123,13 @@ class StandardDG(Scheme):
             quadrature_degree = collocated
         quadrature_degree = require_integer("quadrature_degree", quadrature_degree, at_least=1)
         parts = Boundaries(mesh)
-        masks = parts.assign(boundary_conditions, equations)
+        masks, joins = parts.assign(boundary_conditions, equations, lambda ids: "")
+        if joins:
+            raise ValueError(
+                f"StandardDG cannot join the periodic boundaries {joins[0].subject}, since its "
+                "forms see only Firedrake's own faces. Use a mesh that is periodic in itself, by "
+                "translation and with three or more cells across."
+            )
 
         at_nodes = with_rule(fd.dx, mesh, quadrature, collocated)
         scalars, vectors = (nodal_space(mesh, degree, x, variant) for x in [(), (cell.dimension,)])

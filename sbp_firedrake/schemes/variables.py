@@ -38,7 +38,7 @@ def combines_conserved(expression: Any) -> bool:
             case (operand, ufl.classes.MultiIndex() as indices) if is_conserved(operand):
                 if not all(isinstance(each, ufl.classes.FixedIndex) for each in indices):
                     return isinstance(expression, ufl.classes.ComponentTensor | ufl.classes.Sum)
-            case operands if node.ufl_shape == expression.ufl_shape:
+            case operands if operands and node.ufl_shape == expression.ufl_shape:
                 if any(is_conserved(each) and each.ufl_shape for each in operands):
                     return True
     return False

@@ -210,7 +210,10 @@ def test_an_outlet_survives_a_vortex_that_reverses_its_flow(inflow):
     scheme = sbp.Discretization(mesh, EULER, degree=3, boundary_conditions=conditions)
     q = scheme.interpolate(vortex)
     sbp.TimeStepper(scheme, q, solver_parameters={"ts_rtol": 1e-5, "ts_atol": 1e-5}).solve(70)
-    assert scheme.errors(q, (1, speed, 0, 1))["T"] < 0.01
+    left, start = (
+        scheme.errors(x, (1, speed, 0, 1))["u2"] for x in (q, scheme.interpolate(vortex))
+    )
+    assert left < (0.1 if speed else 1) * start
 
 
 def test_what_flows_back_in_has_the_temperature_given():

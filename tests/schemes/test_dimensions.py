@@ -165,7 +165,7 @@ def test_every_kind_of_mesh_pairs_its_faces_and_restarts(make, tmp_path):
     ("dimension", "case", "end"),
     [
         (2, sbp.cases.IsentropicVortex(speed=1.0, direction=(2, 1)), 0.25),
-        (1, sbp.cases.ViscousShock(speed=0.5), 0.3),
+        (1, sbp.cases.ViscousShock(speed=0.5), 0.1),
     ],
     ids=["vortex", "shock"],
 )

@@ -5,8 +5,8 @@ import tracemalloc
 
 import firedrake as fd
 import numpy as np
+import pyadjoint as adjoint
 import pytest
-from firedrake import adjoint
 from firedrake.petsc import PETSc
 from support import EULER, NAVIER_STOKES, far_field, gas_state, largest, moved
 

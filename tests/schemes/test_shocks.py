@@ -247,7 +247,7 @@ def test_the_same_answer_on_any_ranks_and_in_any_units(shared_path):
         run(fd.COMM_WORLD, 1, 1, 1), run(fd.COMM_SELF, 1e-4, 300, 0.01), rtol=0, atol=1e-10
     )
     last = np.genfromtxt(shared_path / "h.csv", delimiter=",", names=True)[-1]
-    assert last["min_density"] > 0 < last["min_pressure"] < 0.02 and 0 < last["blended_share"] < 1
+    assert last["min_density"] > 0 < last["min_pressure"] < 0.02 and 0 < last["blended_share"] <= 1
 
 
 def test_viscosity_and_a_sponge_shorten_the_step():

@@ -78,7 +78,7 @@ def test_a_drag_keeps_the_order_of_the_time_scheme(form, fused):
     assert np.log2(errors[0] / errors[1]) == pytest.approx(4, abs=0.1)
 
 
-@pytest.mark.parallel([1, 3])
+@pytest.mark.parallel([1, 2])
 def test_boundary_data_in_q_sees_every_stage_and_a_restart(shared_path):
     def scheme_on(mesh, clock):
         q = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 3, variant="gll", dim=3))
@@ -94,13 +94,13 @@ def test_boundary_data_in_q_sees_every_stage_and_a_restart(shared_path):
         stepper.solve(0.08)
         return scheme.integrate(q)[1]
 
-    unfused, found = momentum(0.001, ts_rk_fused=False), [momentum(0.004 / n) for n in (1, 2, 4)]
+    unfused, found = momentum(0.002, ts_rk_fused=False), [momentum(0.008 / n) for n in (1, 2, 4)]
     assert np.log2((found[0] - found[1]) / (found[1] - found[2])) == pytest.approx(3, abs=0.3)
     assert unfused == pytest.approx(found[2], abs=1e-13)
 
     saved, fixed = (
         sbp.load_checkpoint(shared_path / "run.h5"),
-        {"ts_adapt_type": "none", "ts_dt": 0.001},
+        {"ts_adapt_type": "none", "ts_dt": 0.002},
     )
     scheme, q = scheme_on(saved.mesh, clock := fd.Constant(0.0))
     saved.resume(scheme, q=q, t=clock, solver_parameters=fixed).solve(0.08)

@@ -145,7 +145,11 @@ def norms(name):
         shock_capturing=options if case.alpha_max else None,
         source=sbp.Source(wave_source) if case.state is wave else None,
     )
-    sbp.TimeStepper(scheme, q := scheme.interpolate(case.state)).solve(case.end)
+    # The smooth cases have errors so small that the default time tolerance would show in them.
+    stepping = {"ts_rk_type": "5bs", "ts_rtol": 1e-11, "ts_atol": 1e-11}
+    stepping = stepping if name in ("source_2d", "vortex_2d") else {}
+    q = scheme.interpolate(case.state)
+    sbp.TimeStepper(scheme, q, solver_parameters=stepping).solve(case.end)
 
     fine = ReferenceCell(case.dimension, 2 * case.degree)
     line = interpolation_matrix(lgl(case.degree).nodes, fine.operator.nodes)

@@ -102,7 +102,10 @@ def test_the_first_step_after_a_rejection_is_petscs_own():
         ({"ts_adapt_dt_max": 1e-3, "ts_rk_type": "4"}, lambda s: s.steps == 100),
         ({"ts_exact_final_time": "stepover"}, lambda s: s.t > 0.1),
         ({"ts_adapt_type": "glee"}, lambda s: s.t == 0.1),
-        ({"ts_type": "glee", "ts_rtol": 1e-9, "ts_atol": 1e-9}, lambda s: s.steps > 100),
+        (
+            {"ts_type": "glee", "ts_rtol": 1e-9, "ts_atol": 1e-9},
+            lambda s: s.dt < stepper_for({"ts_type": "glee"}).dt / 2,
+        ),
     ],
     ids=lambda each: str(each) if isinstance(each, dict) else "",
 )
