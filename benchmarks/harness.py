@@ -23,19 +23,29 @@ def parse(parser: argparse.ArgumentParser) -> argparse.Namespace:
     return parser.parse_args()
 
 
-def curved_box(cells: int, degree: int, comm: MPI.Comm = fd.COMM_WORLD) -> fd.MeshGeometry:
-    return sbp.PerturbedCubeMesh(
-        cells, degree=degree, eta=0.5, periodic=True, half_width=np.pi, comm=comm
-    )
+def curved_box(
+    cells: int, degree: int, comm: MPI.Comm = fd.COMM_WORLD, dimension: int = 3
+) -> fd.MeshGeometry:
+    make = sbp.PerturbedCubeMesh if dimension == 3 else sbp.PerturbedSquareMesh
+    return make(cells, degree=degree, eta=0.5, periodic=True, half_width=np.pi, comm=comm)
 
 
 def flux_differencing(
-    equations: str, degree: int, cells: int = 8, comm: MPI.Comm = fd.COMM_WORLD, **options: Any
+    equations: str,
+    degree: int,
+    cells: int = 8,
+    comm: MPI.Comm = fd.COMM_WORLD,
+    dimension: int = 3,
+    **options: Any,
 ) -> sbp.Discretization:
     """The standard problem: Chandrashekar's flux, with Lax–Friedrichs dissipation."""
-    options = {"dissipation": "lax_friedrichs"} | options
+    if "shock_capturing" not in options:
+        options = {"dissipation": "lax_friedrichs"} | options
     return sbp.Discretization(
-        curved_box(cells, degree, comm), CASES[equations].equations, degree=degree, **options
+        curved_box(cells, degree, comm, dimension),
+        CASES[equations].equations,
+        degree=degree,
+        **options,
     )
 
 
@@ -67,8 +77,9 @@ class Run:
         start = time.perf_counter()
         stepper.solve(1e9, progress=False)
         seconds = max(self.scheme.comm.allgather(time.perf_counter() - start))
+        attempts = stepper.steps + ts.getStepRejections() - before
         # Bogacki–Shampine has three new stages an attempt, and one more after q was changed.
-        stages = 3 * (stepper.steps + ts.getStepRejections() - before) + 1
+        stages = 4 * attempts if ts.getRKType() == "ssp43" else 3 * attempts + 1
         return 1e9 * seconds / (stages * self.nodes)
 
 

@@ -1,6 +1,8 @@
 """Every demo, run small as a user would run it."""
 
 import re
+import subprocess
+import sys
 
 import numpy as np
 import paper
@@ -61,6 +63,29 @@ def test_cylinder_goes_on_from_its_checkpoint(tmp_path):
     history = np.genfromtxt(tmp_path / "history.csv", delimiter=",", names=True)
     assert history["t"].tolist() == [0, 0.5, 1]
     assert is_picture(tmp_path / "wake.png")
+
+
+def test_shedding(tmp_path):
+    demo("shedding", "--end", 0.3, "--output", tmp_path)
+    history = np.genfromtxt(tmp_path / "history.csv", delimiter=",", names=True)
+    assert history["viscous_force1_cylinder"][-1] > 0 and is_picture(tmp_path / "wake.png")
+
+
+def test_shock_demos(tmp_path):
+    assert float(re.search(r"density is (\S+)\. ", demo("shock_tube", cwd=tmp_path))[1]) < 0.02
+    output = demo("bow_shock", "--cells", 10, "--output", tmp_path)
+    assert float(re.search(r"pressure (\S+),", output)[1]) == pytest.approx(21.068, rel=0.02)
+    demo("forward_step", "--end", 0.1, "--output", tmp_path)
+    history = np.genfromtxt(tmp_path / "history.csv", delimiter=",", names=True)
+    assert 0 < history["blended_share"][-1] < 0.1 and is_picture(tmp_path / "schlieren.png")
+
+
+def test_check_into_a_closed_pipe_ends_quietly():
+    command = [sys.executable, "-m", "sbp_firedrake", "check", ROOT / "meshes" / "cylinder_2d.msh"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as check:
+        assert b"quadrilaterals" in check.stdout.readline()
+        check.stdout.close()
+        assert check.stderr.read() == b""
 
 
 def test_check_command(tmp_path):

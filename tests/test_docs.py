@@ -30,8 +30,8 @@ def test_readme():
 def test_tutorial(tmp_path, monkeypatch):
     (tmp_path / "meshes").symlink_to(ROOT / "meshes")
     monkeypatch.chdir(tmp_path)
-    shorter = [("solve(60", "solve(0.01"), ("solve(75", "solve(0.02"), ("degree=5", "degree=2")]
-    run_page("docs/tutorial.md", shorter)
+    for _ in range(2):
+        run_page("docs/tutorial.md", [("stepper.t + 20", "stepper.t + 0.01")])
     history = np.genfromtxt("results/tutorial/history.csv", delimiter=",", names=True)
     assert history["t"].tolist() == [0, 0.01, 0.02]
 
@@ -40,6 +40,9 @@ def test_extending():
     page = run_page("docs/extending.md")
     gas = page["gas_scheme"]
     assert np.abs(gas.integrate(gas.rhs(gas.interpolate(random_state(0))))).max() < 1e-12
+    damped = page["damped_scheme"]
+    rate = damped.rhs(damped.interpolate((2, 3, 0, 0, 1))).dat.data_ro
+    assert np.allclose(rate, [0, -3, 0, 0, -9])
     assert 1 < page["scheme"].entropy(page["q"]) < 1.9
     inviscid = sbp.Discretization(
         page["mesh"], page["Burgers"]((1, 1, 0), 0), degree=3, dissipation="none"

@@ -1,0 +1,48 @@
+"""What two dimensions, sources and shock capturing cost, over the standard problem in three."""
+
+import argparse
+from statistics import median
+
+import numpy as np
+from harness import CASES, Run, flux_differencing, in_turns, parse, ratio
+
+import sbp_firedrake as sbp
+
+STREAM = (1, 0, 0, 0, 1)
+FEATURES: dict[str, dict] = {
+    "Gravity": {"source": sbp.Gravity((0, 0, -0.1))},
+    "BodyForce": {"source": sbp.BodyForce((0.1, 0, 0))},
+    "Sponge": {"source": sbp.Sponge(STREAM, lambda x, t: np.maximum(x[:, 0] - 2, 0))},
+    "ConstantMassFlow": {"source": sbp.ConstantMassFlow((0, 0, 0))},
+    "no cell blended": {"shock_capturing": True},
+    # A threshold of zero blends every cell, and still pays for the indicator.
+    "all cells blended": {"shock_capturing": sbp.ShockCapturing(alpha_min=0)},
+}
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--equations", nargs="+", choices=CASES, default=list(CASES))
+parser.add_argument("--degrees", nargs="+", type=int, default=[3, 7])
+parser.add_argument("--features", nargs="+", choices=["2D", *FEATURES], default=["2D", *FEATURES])
+parser.add_argument("--seconds", type=float, default=0.3, help="of each turn")
+options = parse(parser)
+
+for equations in options.equations:
+    for degree in options.degrees:
+        schemes = {"standard": flux_differencing(equations, degree)}
+        for name in options.features:
+            if name == "2D":
+                cells = round((8**3 * (degree + 1)) ** 0.5)  # for as many nodes
+                schemes[name] = flux_differencing(equations, degree, cells, dimension=2)
+            else:
+                schemes[name] = flux_differencing(equations, degree, **FEATURES[name])
+        runs = {name: Run(scheme, seconds=options.seconds) for name, scheme in schemes.items()}
+        times = in_turns(runs, options.turns)
+        print(f"\n{equations}, p = {degree}: median ns, and over the standard problem")
+        for name, each in times.items():
+            scheme, note = schemes[name], ""
+            if scheme.system.captures_shocks:
+                note = f"   {np.mean(scheme.cell_blending(runs[name].stepper.q) > 0):.0%} blended"
+            print(
+                f"{name:20}{median(each):8.1f}{ratio(each, times['standard']):7.2f}{note}",
+                flush=True,
+            )
