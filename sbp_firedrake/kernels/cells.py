@@ -92,6 +92,8 @@ class CellKernel:
             start = self.node_index[index, lane] * unknowns
             values = [states[start + k] for k in range(unknowns)]
             kernel.store(self.sums.rows(index, lane), values)
+        if self.sources.needs_totals:
+            self.add_up(0, range(unknowns), has_jacobian=False)
         with kernel.loop(self.count) as index, kernel.lanes() as lane:
             state = self.sums.rows(index, lane)
             node = equations.node(state)
@@ -108,25 +110,26 @@ class CellKernel:
             )
             self.nodal_inputs |= inputs
             jacobian = 1 / self.inverse_jacobian[index, lane]
-            if self.sources.needs_totals:
-                totals = self._totals(0, lane)
-                targets += totals
-                values += totals + state * (self._weight(index, lane) * jacobian)
             kernel.store_together([*targets, *state], [*values, *(source * jacobian)])
 
-    def _totals(self, row: int, lane: Scalar) -> Vector:
-        totals, unknowns = self.kernel.shared("totals"), self.sizes.unknowns
-        return Vector(totals[(row * unknowns + k) * LANES + lane] for k in range(unknowns))
-
-    def _weight(self, index: Scalar, lane: Scalar) -> Scalar:
-        """P, or zero in the copies of a cell that fill the last group."""
-        return self.kernel.table(self.cell.weights)[index] * self.kernel.local("owned", LANES)[lane]
-
-    def add_up_momentum_rates(self) -> None:
-        kernel = self.kernel
-        with kernel.loop(self.count) as index, kernel.lanes() as lane:
-            totals, sums = self._totals(1, lane)[1:-1], self.sums.rows(index, lane)[1:-1]
-            kernel.store(totals, totals + sums * self._weight(index, lane))
+    def add_up(self, row: int, unknowns: range, has_jacobian: bool) -> None:
+        """Add the integrals of some of the `sums` to a row of the totals."""
+        kernel, totals = self.kernel, self.kernel.shared("totals")
+        weights, owned = kernel.table(self.cell.weights), kernel.local("owned", LANES)
+        # A line at a time, so that most of the sum is kept in registers.
+        with kernel.loop(self.lines) as line, kernel.lanes() as lane:
+            nodes = [line * self.size + i for i in range(self.size)]
+            factors = [
+                weights[node] if has_jacobian else weights[node] / self.inverse_jacobian[node, lane]
+                for node in nodes
+            ]
+            targets = Vector(
+                totals[(row * self.sizes.unknowns + k) * LANES + lane] for k in unknowns
+            )
+            parts = Vector(
+                dot([self.sums[node, k, lane] for node in nodes], factors) for k in unknowns
+            )
+            kernel.store(targets, targets + parts * owned[lane])
 
     @contextmanager
     def face_points(self) -> Iterator[tuple[Scalar, tuple[Scalar, ...]]]:
@@ -292,7 +295,7 @@ class CellKernel:
         self.add_volume_terms()
         self.add_face_fluxes()
         if self.sources.needs_totals:
-            self.add_up_momentum_rates()
+            self.add_up(1, range(1, 1 + self.axes), has_jacobian=True)
         if self.equations.viscous:
             self.find_gradients()
             self.find_viscous_fluxes()

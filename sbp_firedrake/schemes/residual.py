@@ -23,7 +23,7 @@ class Residual:
 
     def __init__(self, setup: ResidualLoops) -> None:
         self._viscous = setup.coupling.equations.viscous
-        self._time = setup.sources.time
+        self._time, self._needs_totals = setup.sources.time, setup.sources.needs_totals
         self._health = aligned_zeros(2 * LANES)
         self._healthy = np.repeat([1.0, 0.0], LANES)
         self._states_exchange = setup.states_exchange
@@ -74,7 +74,9 @@ class Residual:
     def __call__(self, states: np.ndarray, t: float, rate: np.ndarray) -> bool:
         source, target = states.ctypes.data, rate.ctypes.data
         self._reset_health()
-        self._totals[...], self._time[0] = 0, t
+        self._time[0] = t
+        if self._needs_totals:
+            self._totals.fill(0)
         self._run_faces(states, *self._face_loops)
         self._run_cells(states, rate)
         if self._viscous:

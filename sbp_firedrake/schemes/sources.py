@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from sbp_firedrake.codegen.expressions import ExpressionGraph
 from sbp_firedrake.codegen.loops import Loop
@@ -72,7 +73,7 @@ class MassFlowForce:
         self._gas, self._comm, self._weights = gas, sites.comm, weights
         self.data = Data(source.describe, source.data(gas), gas, sites, lambda *_: None)
         sums = np.array([weights.sum(), inverse_spacing.sum(), len(inverse_spacing)])
-        self._volume, total, cells = sites.comm.allreduce(sums)
+        self._volume, total, cells = sites.comm.allreduce(sums).tolist()
         self._inverse_spacing = total / cells
         self._force, self._revision = np.zeros(sites.cell.dimension), -1
         self._loop = Loop(
@@ -98,14 +99,23 @@ class MassFlowForce:
     def add(
         self, states: np.ndarray, t: float, rate: np.ndarray, totals: Callable[..., np.ndarray]
     ) -> None:
-        mean, mean_rate = self._comm.allreduce(totals(states, rate)) / self._volume
-        speed = math.sqrt(abs((value_of(self._gas.gamma) - 1) * mean[-1] / mean[0]))
-        relaxation = self._RELAXATION * speed * self._inverse_spacing
+        sums = totals(states, rate)
+        if self._comm.size > 1:
+            self._comm.Allreduce(MPI.IN_PLACE, sums)
+        # Plain numbers, since NumPy's overhead on so few would show in a small run.
+        (mass, *momentum, energy), (_, *momentum_rate, _) = sums.tolist()
+        speed = math.sqrt(abs((value_of(self._gas.gamma) - 1) * energy / mass))
+        relaxation, field = (
+            self._RELAXATION * speed * self._inverse_spacing,
+            self.data.fields["momentum"],
+        )
         if self._revision != self.data.revision:
-            self._target = self._mean(self.data.values["momentum"])
+            self._target = self._mean(self.data.values["momentum"]).tolist()
             self._revision = self.data.revision
-        field, slope = self.data.fields["momentum"], np.zeros(1)
+        self._force[:] = [
+            relaxation * (target - found / self._volume) - change / self._volume
+            for target, found, change in zip(self._target, momentum, momentum_rate, strict=True)
+        ]
         if field.moves or any(map(is_clock, field.constants)):
-            slope = self._slope(t, 1e-3 / relaxation)
-        self._force[:] = slope + relaxation * (self._target - mean[1:-1]) - mean_rate[1:-1]
+            self._force += self._slope(t, 1e-3 / relaxation)
         self._loop(states=states.ctypes.data, rate=rate.ctypes.data)
