@@ -62,14 +62,7 @@ def _read_whole(filename: str, split: bool) -> ConnectedMesh:
         with decompressed(_regular_file(filename)) as content:
             mesh = _of_boxes(describe(content), split)
         links = mesh.boundary_links + links_by_name(mesh.names)
-        whole = connect(replace(mesh, boundary_links=links))
-        named = {link.first[0] for link in links if link.by_name}
-        if any(named.isdisjoint(pair.first + pair.second) for pair in whole.summary.pairs):
-            raise MeshError(
-                "it is periodic by a rotation, or with one cell across, which is not supported. "
-                "Mesh the whole ring, or use at least two cells across each period."
-            )
-        return whole
+        return connect(replace(mesh, boundary_links=links))
     except (MeshError, ImportError) as error:
         kind = MeshError if isinstance(error, MeshError) else ImportError
         raise kind(f"Cannot read the mesh '{filename}': {error}") from None

@@ -11,6 +11,7 @@ from format_files import (
     coordinates,
     node,
     o_grid,
+    ring_sector,
     section,
     turned_cells,
     unstructured_zone,
@@ -23,10 +24,12 @@ from mesh_checks import (
     assert_sides,
     boundary_faces,
     faces_by_name,
+    periodic_gap,
     volume,
 )
 
 from sbp_firedrake import read_mesh
+from sbp_firedrake.meshes.boundaries import periodic_pairs
 
 CELLS = turned_cells((2, 2, 2))
 
@@ -98,6 +101,16 @@ def test_one_section_of_several_types(path):
     zone = node("zone", "Zone_t", [[7], [4], [0]], kind, coordinates(points), mixed)
     mesh = read_mesh(cgns_adf(path, cgns_tree(zone, dimension=2)), split=True)
     assert (volume(mesh), faces_by_name(mesh)) == (pytest.approx(2.5), {"all": 2})
+
+
+@pytest.mark.parametrize(
+    ("by", "angle"), [("nodes", 0.7), ("faces", 0.7), ("faces", np.degrees(0.7))]
+)
+def test_a_rotation_has_the_digits_of_the_nodes(path, by, angle):
+    mesh = read_mesh(cgns_adf(path, ring_sector(by, angle)))
+    ((_, _, matrix),) = periodic_pairs(mesh)
+    assert abs(np.arctan2(matrix[1][0], matrix[0][0])) == pytest.approx(0.7, abs=1e-14)
+    assert periodic_gap(mesh) < 2e-15
 
 
 def test_a_structured_zone_that_closes_on_itself(path):

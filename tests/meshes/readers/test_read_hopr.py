@@ -13,11 +13,13 @@ from mesh_checks import (
     evaluate,
     faces_by_name,
     free_stream_residual,
+    periodic_gap,
     unmapped,
     volume,
 )
 
 from sbp_firedrake import read_mesh
+from sbp_firedrake.meshes.boundaries import periodic_pairs
 
 
 @pytest.fixture
@@ -36,6 +38,13 @@ def test_periodic_flags(path):
     mesh = read_mesh(hopr(path, hopr_arrays((2, 3, 2), order=2, mapping=wave, periodic=[0, 2]), 2))
     assert (faces_by_name(mesh), boundary_faces(mesh)) == ({"front": 4, "back": 4}, 8)
     assert free_stream_residual(mesh) < 1e-12
+
+
+def test_one_periodic_layer(path):
+    mesh = read_mesh(hopr(path, hopr_arrays((2, 2, 1), order=2, mapping=wave, periodic=[0, 2]), 2))
+    assert periodic_pairs(mesh) == [((5,), (6,), None)]
+    assert faces_by_name(mesh) == {"front": 2, "back": 2, "bottom": 4, "top": 4}
+    assert periodic_gap(mesh) < 2e-15
 
 
 def test_a_thin_wall_stays_although_its_nodes_coincide(path):

@@ -1,18 +1,21 @@
 """Periodicity that the topology cannot hold, and which a mesh declares for schemes to join."""
 
+import gmsh
 import gmsh_files
 import numpy as np
 import pytest
-from gmsh_files import block, cube, sector, shear
+from gmsh_files import block, cube, sector, shear, wave
 from mesh_checks import (
     assert_refused,
     boundary_faces,
     face_points,
     faces_by_name,
     periodic_gap,
+    volume,
 )
 
-from sbp_firedrake import read_mesh
+import sbp_firedrake as sbp
+from sbp_firedrake import boundary_names, read_mesh
 from sbp_firedrake.meshes.boundaries import periodic_pairs
 
 TURN = np.array([[np.cos(0.7), -np.sin(0.7), 0], [np.sin(0.7), np.cos(0.7), 0], [0, 0, 1]])
@@ -25,6 +28,53 @@ def rounded(points):
 
 def round_nodes():
     gmsh_files.move_nodes(rounded)
+
+
+@pytest.mark.parametrize(("dimension", "version"), [(2, 2.2), (2, 4.1), (3, 2.2), (3, 4.1)])
+def test_a_rotation(tmp_path, dimension, version):
+    mesh = read_mesh(
+        sector(tmp_path / "a.msh", dimension=dimension, edit=round_nodes, version=version)
+    )
+    ((first, second, matrix),) = periodic_pairs(mesh)
+    assert (first, second) == ((1,), (2,))
+    assert np.abs(matrix - TURN[:dimension, :dimension]).max() < 1e-15
+    assert boundary_names(mesh) == {"start": (1,), "end": (2,)}
+    assert volume(mesh) == pytest.approx(0.35 * 3, rel=1e-4)
+    assert periodic_gap(mesh) < 2e-15
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_a_sector_that_reaches_its_axis(tmp_path, dimension):
+    options = {"dimension": dimension, "inner": 0, "stacked": dimension == 3, "edit": round_nodes}
+    mesh = read_mesh(sector(tmp_path / "a.msh", **options), split=True)
+    assert set(mesh.exterior_facets.unique_markers) == {1, 2}
+    assert periodic_gap(mesh) < 2e-15
+
+
+def test_one_cell_across_beside_a_period_that_is_glued(tmp_path):
+    def two_along_x():
+        gmsh.model.mesh.clear()
+        for _, curve in gmsh.model.getEntities(1):
+            low, high = np.reshape(gmsh.model.getBoundingBox(1, curve), (2, 3))
+            gmsh.model.mesh.setTransfiniteCurve(curve, 2 + int((high - low)[0] > 0.5))
+        gmsh.model.mesh.generate(3)
+        gmsh.model.mesh.setOrder(2)
+        gmsh_files.move_nodes(lambda points: rounded(wave(points)))
+
+    groups = {(4, "walls"): ["front", "back", "top"], (9, "floor"): ["bottom"]}
+    mesh = read_mesh(cube(tmp_path / "a.msh", periodic=[0, 2], groups=groups, edit=two_along_x))
+    # The top is only a part of "walls", and so gets an id of its own.
+    assert periodic_pairs(mesh) == [((9,), (10,), None)]
+    assert faces_by_name(mesh) == {"walls": 4, "floor": 2}
+    assert (boundary_faces(mesh, 10), boundary_faces(mesh)) == (2, 8)
+    assert periodic_gap(mesh) < 2e-15
+
+
+def test_one_group_for_both_surfaces_gives_way_to_new_ids(tmp_path):
+    mesh = read_mesh(
+        cube(tmp_path / "a.msh", cells=1, periodic=[2], groups={(3, "ends"): ["bottom", "top"]})
+    )
+    assert (periodic_pairs(mesh), boundary_names(mesh)) == ([((4,), (5,), None)], {})
 
 
 @pytest.mark.parametrize(
@@ -42,6 +92,30 @@ def test_names_that_say_periodic(tmp_path, pair):
     assert periodic_pairs(mesh) == [((3,), (4,), None)]
     assert faces_by_name(mesh) == dict.fromkeys(names, 2)
     assert periodic_gap(mesh) < 2e-15
+
+
+def joined_residual(mesh, velocity):
+    """Of a uniform flow between slip walls, which a periodic face taken for a wall would stop."""
+    conditions = {"on_boundary": sbp.SlipWall()}
+    scheme = sbp.Discretization(mesh, sbp.Euler(), degree=3, boundary_conditions=conditions)
+    return np.abs(scheme.rhs(scheme.interpolate((1, *velocity, 1))).dat.data_ro).max()
+
+
+def test_a_scheme_joins_what_the_file_declares(tmp_path):
+    names = ["periodic_0_l", "periodic_0_r", "periodic_1_l", "periodic_1_r"]
+    options = {"order": 2, "names": names, "mapping": rounded}
+    assert (
+        joined_residual(
+            read_mesh(block(tmp_path / "a.msh", "mixed", **options), split=True), (0.3, 0.2)
+        )
+        < 1e-11
+    )
+    path = cube(
+        tmp_path / "a.msh", cells=1, order=2, periodic=[0, 1, 2], mapping=lambda x: rounded(wave(x))
+    )
+    assert joined_residual(read_mesh(path), (0.3, 0.2, 0.1)) < 1e-12
+    # Straight, since Gmsh places the nodes of a curved wall to only nine digits.
+    assert joined_residual(read_mesh(sector(path, stacked=True, order=1)), (0, 0, 0.3)) < 1e-12
 
 
 def test_a_link_that_only_copied_a_mesh_joins_nothing(tmp_path):
@@ -66,8 +140,3 @@ def test_surfaces_that_no_motion_lays_on_each_other(tmp_path):
         gmsh_files.move_nodes(lambda x: x * [1, 1.01, 1])
 
     assert_refused(sector(tmp_path / "a.msh", edit=stretch), "not a translate.*nor a rotated copy")
-
-
-def test_periods_that_schemes_cannot_join(tmp_path):
-    assert_refused(sector(tmp_path / "a.msh"), "periodic by a rotation")
-    assert_refused(cube(tmp_path / "a.msh", cells=1, periodic=[2]), "at least two cells")
