@@ -50,6 +50,21 @@ def test_extending():
     assert abs(inviscid.entropy_rate(inviscid.interpolate(random_state(0, 1)))) < 1e-13
 
 
+def test_an_own_equation_captures_shocks_in_two_dimensions():
+    burgers = run_page("docs/extending.md", [(".solve(0.5)", "")])["Burgers"]
+    mesh = sbp.PerturbedSquareMesh(12, degree=3, eta=0.3, periodic=True)
+    with pytest.raises(ValueError, match="indicator_quantity"):
+        sbp.Discretization(mesh, burgers((1, 0), 0), degree=3, shock_capturing=True)
+    with pytest.raises(ValueError, match="normal of 2 components"):
+        sbp.Discretization(mesh, burgers((1, 0, 0), 0), degree=3)
+    burgers.indicator_quantity = lambda self, node: node.state[0]
+    scheme = sbp.Discretization(mesh, burgers((1, 0), 0), degree=3, shock_capturing=True)
+    q = scheme.interpolate(lambda x, t: 2 + np.sin(np.pi * x[:, 0]))
+    before = scheme.integrate(q)
+    sbp.TimeStepper(scheme, q).solve(0.6)
+    assert np.abs(q.dat.data_ro - 2).max() < 1.1 and scheme.integrate(q) == pytest.approx(before)
+
+
 def test_links_lead_somewhere():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("meshes/*.md")]:
         for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text()):

@@ -10,7 +10,7 @@ import numpy as np
 from sbp_firedrake.constants import ConstantWatch
 from sbp_firedrake.equations.base import Datum, Equations
 from sbp_firedrake.errors import MeshError, NonPhysicalStateError, format_point
-from sbp_firedrake.parallel import on_any_rank, require_agreement, smallest
+from sbp_firedrake.parallel import on_any_rank, require_agreement, smallest, warn
 from sbp_firedrake.schemes.dependencies import checksum
 from sbp_firedrake.schemes.fields import Field, Sites, as_field
 from sbp_firedrake.schemes.states import conserved_states, require_valid
@@ -95,10 +95,18 @@ class Data:
 
 
 class Inputs:
-    """A scheme's `Data`, the Constants in its formulas, and its mesh's coordinates."""
+    """A scheme's `Data`, the Constants in its formulas, and its mesh's coordinates.
+
+    The `owners` of the data are the conditions and sources that the user made.
+    """
 
     def __init__(
-        self, mesh: fd.MeshGeometry, equations: Equations, data: Iterable[Data], constants: list
+        self,
+        mesh: fd.MeshGeometry,
+        equations: Equations,
+        data: Iterable[Data],
+        constants: list,
+        owners: list,
     ) -> None:
         self._mesh, self._equations, self._data = mesh, equations, list(data)
         self._fields: list[Field] = [each for data in self._data for each in data.fields.values()]
@@ -107,6 +115,7 @@ class Inputs:
             ConstantWatch(constants),
             0,
         )
+        self._settings = [(owner, dict(vars(owner))) for owner in owners]
         self._coordinates = checksum(mesh.coordinates.dat.data_ro)
 
     @property
@@ -143,12 +152,26 @@ class Inputs:
 
     def refresh(self, t: float) -> None:
         """As `update`, when the user may have changed anything."""
+        self._warn_of_new_settings()
         constants_changed = bool(self._constants) and self._check_constants()
         for field in self._fields:
             field.look_for_changes()
         for data in self._data:
             # States are kept in conserved variables, which depend on the constants.
             data.update(t, every_field=constants_changed)
+
+    def _warn_of_new_settings(self) -> None:
+        for owner, settings in self._settings:
+            changed = [
+                name for name, value in settings.items() if getattr(owner, name) is not value
+            ]
+            if changed:
+                settings.update(vars(owner))
+                warn(
+                    self._mesh.comm,
+                    f"The {changed[0]} of a {type(owner).__name__} was set after this scheme was "
+                    "made, and the scheme keeps the earlier one. Use a Constant, and assign to it.",
+                )
 
     def _check_constants(self) -> bool:
         if not on_any_rank(self._mesh.comm, self._watch.has_changed()):

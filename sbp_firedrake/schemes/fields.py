@@ -16,7 +16,7 @@ from sbp_firedrake.codegen.loops import cell_subset, has_stride, whole_data
 from sbp_firedrake.constants import is_constant, is_ufl, is_uniform, value_of
 from sbp_firedrake.meshes.coordinates import true_coordinates
 from sbp_firedrake.meshes.layout import nodal_space
-from sbp_firedrake.parallel import failing_together, on_any_rank
+from sbp_firedrake.parallel import failing_together, on_any_rank, warn
 from sbp_firedrake.reference_cell import ReferenceCell
 from sbp_firedrake.schemes.clock import Time
 from sbp_firedrake.schemes.dependencies import checksum, mentions_time, values_read_by
@@ -100,10 +100,7 @@ class Field(ABC):
 
     def evaluate(self, t: float) -> np.ndarray:
         """The values at time `t`, of shape (sites, size)."""
-        forgotten, values = self.is_forgotten, self._values(t)
-        if forgotten:
-            # What a user's function does to its own variables is no reason to call it again.
-            self._contents = self._read_contents()
+        values = self._values(t)
         self._evaluated_for = self._inputs(t)
         return np.broadcast_to(values, (len(self.sites.positions), self.size))
 
@@ -142,7 +139,7 @@ class _Numbers(Field):
 
     def __init__(self, name: str, value: Any, size: int, sites: Sites) -> None:
         super().__init__(name, value, size, sites)
-        self._numbers = self._as_array(value, (size,))
+        self._numbers = self._as_array(value, (size,)).copy()
 
     def _values(self, t: float) -> np.ndarray:
         return self._numbers
@@ -207,18 +204,47 @@ class _Callable(Field):
             ) from None
         except ValueError:
             pass  # A compiled function need not have a signature.
-        self._promised_steady = bool(getattr(value, "steady", False))
         self.moves = not value.steady if hasattr(value, "steady") else mentions_time(value)
+        self._is_watched = not getattr(value, "steady", False)
+        self._variables: list | None = None
+        self._has_warned = False
+        self._find_terminals()
 
-    def _read_contents(self) -> list:
-        read = [] if self._promised_steady else values_read_by(self.value)
+    def _read_variables(self) -> list:
+        read = values_read_by(self.value) if self._is_watched else []
+        return [
+            id(x) if is_ufl(x) else checksum(x) if isinstance(x, np.ndarray) else repr(x)
+            for x in read
+        ]
+
+    def _find_terminals(self) -> None:
+        read = values_read_by(self.value) if self._is_watched else []
         self.constants = [each for each in read if is_constant(each)]
         self.functions = [x for x in read if isinstance(x, fd.Function) and not is_constant(x)]
-        plain = [each for each in read if not is_ufl(each)]
-        return [
-            *super()._read_contents(),
-            *(checksum(each) if isinstance(each, np.ndarray) else repr(each) for each in plain),
-        ]
+
+    def look_for_changes(self) -> None:
+        variables = self._read_variables()
+        changed = on_any_rank(self.sites.comm, self._variables not in (None, variables))
+        self._variables = variables
+        if self.is_forgotten or (changed and self.moves):
+            self._find_terminals()
+            self.forget()
+        elif changed and not self._has_warned:
+            # To follow would be wrong too: a loop may have moved on to the next scheme's values.
+            self._has_warned = True
+            warn(
+                self.sites.comm,
+                f"{self.name} reads a Python variable that has changed, and keeps its first "
+                "values. To have it follow, use a Constant, or set its attribute steady = False.",
+            )
+        super().look_for_changes()
+
+    def evaluate(self, t: float) -> np.ndarray:
+        is_watching, values = self._variables is not None, super().evaluate(t)
+        if is_watching and not self.moves:
+            # What a function does to its own variables is no change.
+            self._variables = self._read_variables()
+        return values
 
     def _values(self, t: float) -> np.ndarray:
         shape = (len(self.sites.positions), self.size)

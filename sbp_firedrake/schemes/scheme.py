@@ -117,7 +117,8 @@ class Scheme:
                 )
                 data.append(mass_flow.data)
         constants = [*operator.constants, *constants_of(self.equations)]
-        inputs = Inputs(self.mesh, self.equations, data, constants)
+        owners = [*(each.condition for each in boundaries), *sources]
+        inputs = Inputs(self.mesh, self.equations, data, constants, owners)
         with self._working_at(0.0):
             inputs.check()
         self.system = System(

@@ -22,20 +22,13 @@ _POSITIVE_FRACTION = 0.9
 
 
 class StepControl:
-    """Takes good steps with an `Integrator`. PETSc's controller proposes their sizes.
-
-    Attributes
-    ----------
-    failure
-        The error that was last raised because no step would do.
-    """
+    """Takes good steps with an `Integrator`. PETSc's controller proposes their sizes."""
 
     def __init__(self, integrator: Integrator) -> None:
         self._integrator, self._ts, self._method = integrator, integrator.ts, integrator.method
         self._system, self._step_reduction = integrator.system, 1.0
         self._tiny_steps, self._has_been_cut = 0, False
         self._report: str | None = None
-        self.failure: NonPhysicalStateError | None = None
         self._measure_scales()
         stable = self._stable_step if math.isfinite(self._stable_step) else 1.0
         if "ts_time_step" not in self._method.given:
@@ -148,8 +141,7 @@ class StepControl:
                     self._step_reduction = 1.0
                     attempt = f"even with a step of {size:.1e}"
                     attempt += "" if allowed else ", the last that ts_max_step_rejections allows"
-                    self.failure = failure(self._system, raised.violation, raised.t, attempt, t)
-                    raise self.failure from None
+                    raise failure(self._system, raised.violation, raised.t, attempt, t) from None
         if first_fault and not method.adaptive and not method.follows_positive_step:
             self._note_cut(first_fault, wanted, size)
         return size, full_size
@@ -174,5 +166,4 @@ class StepControl:
     def _collapse(self, attempt: str) -> NonPhysicalStateError:
         """The error for steps that shrink without end."""
         nearest, t = self._system.nearest_violation(self._integrator.states), self._ts.getTime()
-        self.failure = failure(self._system, nearest, t, attempt, t)
-        return self.failure
+        return failure(self._system, nearest, t, attempt, t)

@@ -143,15 +143,11 @@ class TimeStepper:
             self._view("-ts_view_pre")
             try:
                 reason = self._run(t_end, outputs, stops, progress)
-            except NonPhysicalStateError as error:
-                if error is not self._control.failure:
-                    raise
-                self._save(outputs, "The run has blown up.", error)
-                if self._method.raises_on_failure:
-                    raise
-                warn(comm, f"The run has stopped. {error}")
-                reason = _Reason.DIVERGED_STEP_REJECTED
-            else:
+            except KeyboardInterrupt:
+                if not stops.has_passed_on:  # A user's function has raised it, on all ranks.
+                    self._save(outputs, "The run has been interrupted.")
+                raise
+            if reason != _Reason.DIVERGED_STEP_REJECTED:
                 self._write(outputs)
             self.ts.setConvergedReason(reason)
             self._view("-ts_view")
@@ -193,7 +189,14 @@ class TimeStepper:
                     return _Reason.CONVERGED_USER
                 times = [output.next_time(t) for output in outputs]
                 limits = [end if _same_time(each, end) else each for each in times]
-                self._step(min([end if self._method.lands_on_end else math.inf, *limits]))
+                try:
+                    self._step(min([end if self._method.lands_on_end else math.inf, *limits]))
+                except NonPhysicalStateError as error:
+                    self._save(outputs, "The run has blown up.", error)
+                    if self._method.raises_on_failure:
+                        raise
+                    warn(comm, f"The run has stopped. {error}")
+                    return _Reason.DIVERGED_STEP_REJECTED
                 scheduled = zip(outputs, times, strict=True)
                 if due := [each for each, at in scheduled if each.is_due(self.steps, self.t, at)]:
                     self._write(due)

@@ -27,7 +27,7 @@ class Stops:
         # Batch systems send SIGUSR1 as a warning, and SIGTERM at the end.
         self._signals = [signal.SIGINT, *([signal.SIGTERM, signal.SIGUSR1] if can_save else [])]
         self._previous: dict[int, Any] = {}
-        self._received = 0
+        self._received, self.has_passed_on = 0, False
 
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
@@ -50,7 +50,7 @@ class Stops:
 
     def pass_on(self, number: int) -> None:
         """Do what the signal would have done. A handler of the user's may let the run go on."""
-        self._received = 0
+        self._received, self.has_passed_on = 0, True
         if callable(handler := self._previous.get(number)):
             handler(number, None)
         else:

@@ -94,6 +94,14 @@ def test_a_signal_to_one_rank_or_a_blow_up_saves_the_last_good_state(shared_path
             fresh().solve(1, outputs=[sbp.Callback(strike, every_steps=1), sbp.Checkpoint(path)])
         assert sbp.load_checkpoint(path).steps == 3 and signal.getsignal(number) is before
 
+    def interrupt(stepper):
+        if stepper.steps == 2 and stepper.scheme.comm.rank == 0:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        fresh().solve(1, outputs=[sbp.Callback(interrupt, every_steps=1), sbp.Checkpoint(path)])
+    assert sbp.load_checkpoint(path).steps == 2
+
     stepper = fresh(source=(0, 0, -100))
     with pytest.raises(sbp.NonPhysicalStateError) as caught, pytest.warns(UserWarning, match="cut"):
         stepper.solve(1, outputs=sbp.Checkpoint(shared_path / "c.h5", every=0.04))

@@ -176,7 +176,7 @@ def test_a_sweep_over_constants_compiles_nothing_and_is_right(kind, monkeypatch)
 
 
 def test_a_function_that_ignores_t_still_follows_what_it_reads():
-    density, settings = fd.Constant(1.2), {"temperature": 0.9}
+    density, settings = fd.Constant(1.2), {"temperature": 2}
 
     def state(x, t):
         return np.tile([float(density), 0.5, settings["temperature"]], (len(x), 1))
@@ -187,8 +187,11 @@ def test_a_function_that_ignores_t_still_follows_what_it_reads():
     conditions = {1: sbp.FarField(state), 2: sbp.FarField([density, speed, 2])}
     scheme = sbp.Discretization(mesh, EULER, degree=3, boundary_conditions=conditions)
     density.assign(3)
-    settings["temperature"] = 2
     assert largest(scheme.rhs(scheme.interpolate((3, 0.5, 2)))) < 1e-11
+    settings["temperature"], conditions[2].state = 5, STREAM
+    with pytest.warns(UserWarning) as caught:
+        assert largest(scheme.rhs(scheme.interpolate((3, 0.5, 2)))) < 1e-11
+    assert "was set after" in str(caught[0].message) and "variable" in str(caught[1].message)
     view[:] = 0
     assert largest(scheme.rhs(scheme.interpolate((3, 0.5, 2)))) > 1
 
