@@ -58,11 +58,15 @@ def test_an_own_equation_captures_shocks_in_two_dimensions():
     with pytest.raises(ValueError, match="normal of 2 components"):
         sbp.Discretization(mesh, burgers((1, 0, 0), 0), degree=3)
     burgers.indicator_quantity = lambda self, node: node.state[0]
-    scheme = sbp.Discretization(mesh, burgers((1, 0), 0), degree=3, shock_capturing=True)
-    q = scheme.interpolate(lambda x, t: 2 + np.sin(np.pi * x[:, 0]))
-    before = scheme.integrate(q)
-    sbp.TimeStepper(scheme, q).solve(0.6)
-    assert np.abs(q.dat.data_ro - 2).max() < 1.1 and scheme.integrate(q) == pytest.approx(before)
+    overshoots = []
+    for capturing in (False, True):
+        scheme = sbp.Discretization(mesh, burgers((1, 0), 0), degree=3, shock_capturing=capturing)
+        q = scheme.interpolate(lambda x, t: np.sin(np.pi * x[:, 0]) + 0.5)
+        before = scheme.integrate(q)
+        sbp.TimeStepper(scheme, q).solve(0.6)
+        assert scheme.integrate(q) == pytest.approx(before)
+        overshoots.append(np.abs(q.dat.data_ro - 0.5).max() - 1)
+    assert overshoots[1] < overshoots[0] / 4
 
 
 def test_links_lead_somewhere():

@@ -5,8 +5,14 @@ import tracemalloc
 
 import firedrake as fd
 import numpy as np
-import pyadjoint as adjoint
 import pytest
+from firedrake.adjoint import (
+    Control,
+    ReducedFunctional,
+    continue_annotation,
+    pause_annotation,
+    set_working_tape,
+)
 from firedrake.petsc import PETSc
 from support import EULER, NAVIER_STOKES, far_field, gas_state, largest, moved
 
@@ -27,8 +33,8 @@ def on_a_line(state=STREAM, mesh=None, equations=EULER, **options):
 @pytest.mark.parametrize("through", ["solve", "callback", "rhs", "interpolate"])
 def test_pyadjoint_is_refused(through):
     mesh, terms = fd.UnitIntervalMesh(3), []
-    with adjoint.set_working_tape():
-        adjoint.continue_annotation()
+    with set_working_tape():
+        continue_annotation()
         try:
             control = fd.Function(fd.FunctionSpace(mesh, "R", 0), val=1.0)
             scheme = on_a_line(mesh=mesh, source=[control, 0, 0])
@@ -39,8 +45,8 @@ def test_pyadjoint_is_refused(through):
             q = scheme.rhs(q) if through == "rhs" else q
             total = terms[-1] if terms else fd.assemble(q[0] * fd.dx)
         finally:
-            adjoint.pause_annotation()
-        reduced = adjoint.ReducedFunctional(total, adjoint.Control(control))
+            pause_annotation()
+        reduced = ReducedFunctional(total, Control(control))
         for use in (reduced.derivative, lambda: reduced(control)):
             with pytest.raises(NotImplementedError, match="pyadjoint cannot"):
                 use()

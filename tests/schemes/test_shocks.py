@@ -219,6 +219,27 @@ def test_a_resolved_vortex_is_untouched():
     assert np.array_equal(*found)
 
 
+def test_a_vortex_keeps_its_order():
+    case, errors = sbp.cases.IsentropicVortex(speed=1.0), []
+    for cells in (16, 32):
+        mesh = trixi_cases.periodic_box(2, cells, 4, lambda x: 7 * trixi_cases.warp(x, 1 / 16))
+        scheme = sbp.Discretization(mesh, case.equations, degree=4, shock_capturing=True)
+        sbp.TimeStepper(scheme, q := scheme.interpolate(case.solution)).solve(0.5)
+        errors.append(scheme.errors(q, case.solution)["rho"])
+        assert largest(scheme.blending(q)) == 0
+    assert np.log2(errors[0] / errors[1]) > 4
+
+
+@pytest.mark.parallel(3)
+def test_a_rank_may_be_empty():
+    found = []
+    for comm in (fd.COMM_WORLD, fd.COMM_SELF):
+        scheme = capturing(fd.UnitIntervalMesh(2, comm=comm), 3, {1: sbp.Periodic(2)})
+        sbp.TimeStepper(scheme, q := scheme.interpolate(double_blast)).solve(0.005)
+        found.append([*fingerprint(scheme, q).ravel(), largest(scheme.blending(q))])
+    assert np.allclose(*found, rtol=1e-11)
+
+
 @pytest.mark.parallel([2, 3])
 def test_the_same_answer_on_any_ranks_and_in_any_units(shared_path):
     def run(comm, density, speed, length):
