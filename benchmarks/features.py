@@ -1,10 +1,11 @@
 """What two dimensions, sources and shock capturing cost, over the standard problem in three."""
 
 import argparse
+from functools import partial
 from statistics import median
 
 import numpy as np
-from harness import CASES, Run, flux_differencing, in_turns, parse, ratio
+from harness import CASES, Run, flux_differencing, in_turns, parse, ratio, time_peer
 
 import sbp_firedrake as sbp
 
@@ -24,6 +25,13 @@ parser.add_argument("--equations", nargs="+", choices=CASES, default=list(CASES)
 parser.add_argument("--degrees", nargs="+", type=int, default=[3, 7])
 parser.add_argument("--features", nargs="+", choices=["2D", *FEATURES], default=["2D", *FEATURES])
 parser.add_argument("--seconds", type=float, default=0.3, help="of each turn")
+parser.add_argument(
+    "--peer",
+    action="append",
+    default=[],
+    help="a command that, given the equations, a degree, and 'none' or 'all' for the cells to "
+    "blend, prints its nanoseconds for each node and stage last",
+)
 options = parse(parser)
 
 for equations in options.equations:
@@ -36,13 +44,18 @@ for equations in options.equations:
             else:
                 schemes[name] = flux_differencing(equations, degree, **FEATURES[name])
         runs = {name: Run(scheme, seconds=options.seconds) for name, scheme in schemes.items()}
-        times = in_turns(runs, options.turns)
+        peers = {
+            f"peer {number}, {cells} blended": partial(time_peer, command, equations, degree, cells)
+            for number, command in enumerate(options.peer, 1)
+            for cells in ("none", "all")
+        }
+        times = in_turns({**runs, **peers}, options.turns)
         print(f"\n{equations}, p = {degree}: median ns, and over the standard problem")
         for name, each in times.items():
-            scheme, note = schemes[name], ""
-            if scheme.system.captures_shocks:
+            scheme, note = schemes.get(name), ""
+            if scheme and scheme.system.captures_shocks:
                 note = f"   {np.mean(scheme.cell_blending(runs[name].stepper.q) > 0):.0%} blended"
             print(
-                f"{name:20}{median(each):8.1f}{ratio(each, times['standard']):7.2f}{note}",
+                f"{name:24}{median(each):8.1f}{ratio(each, times['standard']):7.2f}{note}",
                 flush=True,
             )

@@ -1,7 +1,10 @@
 """Timing whole time steps, in nanoseconds for each node and Runge–Kutta stage."""
 
 import argparse
+import os
+import shlex
 import statistics
+import subprocess
 import time
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
@@ -95,3 +98,10 @@ def in_turns(runs: Mapping[Key, Callable[[], float]], turns: int) -> dict[Key, l
 def ratio(these: list[float], those: list[float]) -> float:
     """The median of the ratios within each turn."""
     return statistics.median(a / b for a, b in zip(these, those, strict=True))
+
+
+def time_peer(command: str, *arguments: object) -> float:
+    """The last word that another solver's command prints."""
+    words = [*shlex.split(command), *map(str, arguments)]
+    # Not the inherited environment, where MPI has left variables that break another MPI program.
+    return float(subprocess.check_output(words, env=dict(os.environ), text=True).split()[-1])

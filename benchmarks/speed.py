@@ -1,16 +1,13 @@
 """Time for each node and stage against degree, beside standard DG and optionally another solver."""
 
 import argparse
-import os
-import shlex
-import subprocess
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from statistics import median
 
 import numpy as np
-from harness import CASES, Run, curved_box, flux_differencing, in_turns, parse, ratio
+from harness import CASES, Run, curved_box, flux_differencing, in_turns, parse, ratio, time_peer
 from matplotlib.figure import Figure
 
 import sbp_firedrake as sbp
@@ -33,19 +30,15 @@ options = parse(parser)
 OURS = "sbp-firedrake"
 
 
-def time_peer(equations: str, degree: int) -> float:
-    command = [*shlex.split(options.peer), equations, str(degree)]
-    # Not the inherited environment, where MPI has left variables that break another MPI program.
-    return float(subprocess.check_output(command, env=dict(os.environ), text=True).split()[-1])
-
-
 def contenders(equations: str) -> dict[tuple[str, int], Callable[[], float]]:
     runs: dict[tuple[str, int], Callable[[], float]] = {}
     for degree in sorted({*options.degrees, *options.rival_degrees}):
         runs[OURS, degree] = Run(flux_differencing(equations, degree, options.cells))
         if degree in options.rival_degrees:
             if options.peer:
-                runs[options.peer_name, degree] = partial(time_peer, equations, degree)
+                runs[options.peer_name, degree] = partial(
+                    time_peer, options.peer, equations, degree
+                )
             mesh = curved_box(options.cells, degree)
             runs["standard DG", degree] = Run(
                 sbp.StandardDG(mesh, CASES[equations].equations, degree=degree)

@@ -137,7 +137,7 @@ class Loop:
 
     def __call__(self, subset: Any = None, **addresses: int) -> None:
         """A loop that is `on_subsets` takes the 32-bit numbers of the parts to run for."""
-        if self._watch.has_changed():
+        if self.kernel.constants and self._watch.has_changed():
             self.arrays["constants"][:] = [value_of(each) for each in self.kernel.constants]
         extent = (self.size,) if subset is None else (len(subset), subset.ctypes.data)
         if not extent[0]:

@@ -53,6 +53,7 @@ class RungeKutta:
             _Combination(stage_kernel, row, per_cell, comm, stage=states) for row in rows
         ]
         self._total, self._rtol, self._atol = np.zeros(1), np.zeros(1), np.zeros(per_cell)
+        self._given_atol: list[float] = []
         self._length = comm.allreduce(len(states))
         if tableau.error.any():
             arrays = {"state": states, "total": self._total, "rtol": self._rtol, "atol": self._atol}
@@ -87,7 +88,9 @@ class RungeKutta:
     def error(self, h: float, rtol: float, atol: np.ndarray) -> float:
         """The root mean square of the last step's error estimate, in tolerances."""
         self._total[0], self._rtol[0] = 0.0, rtol
-        self._atol.reshape(-1, len(atol))[...] = np.maximum(atol, 1e-150)
+        if (values := atol.tolist()) != self._given_atol:
+            self._atol.reshape(-1, len(atol))[...] = np.maximum(atol, 1e-150)
+            self._given_atol = values
         self._error(h, self._addresses)
         if self._comm.size > 1:
             self._comm.Allreduce(MPI.IN_PLACE, self._total)

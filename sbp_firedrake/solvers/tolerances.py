@@ -24,7 +24,7 @@ class Tolerances:
     @property
     def lacks_a_size(self) -> bool:
         """Whether an unknown is zero everywhere, as is its flux."""
-        return not self._measured[1].all()
+        return 0 in self._measured[1].tolist()
 
     def follow(self, t: float, scales: Scales) -> None:
         (before, earlier), sizes = self._measured, scales.sizes
