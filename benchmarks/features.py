@@ -1,4 +1,4 @@
-"""What two dimensions, sources and shock capturing cost, over the standard problem in three."""
+"""What 2D, sources, hanging faces and shock capturing cost, over the standard problem."""
 
 import argparse
 from functools import partial
@@ -15,6 +15,8 @@ FEATURES: dict[str, dict] = {
     "BodyForce": {"source": sbp.BodyForce((0.1, 0, 0))},
     "Sponge": {"source": sbp.Sponge(STREAM, lambda x, t: np.maximum(x[:, 0] - 2, 0))},
     "ConstantMassFlow": {"source": sbp.ConstantMassFlow((0, 0, 0))},
+    # One face in ten is a large hanging one, with four small ones on it.
+    "hanging faces": {"marked": lambda x: np.sin(x @ [917, 431, 673]) > 0.97},
     "no cell blended": {"shock_capturing": True},
     # A threshold of zero blends every cell, and still pays for the indicator.
     "all cells blended": {"shock_capturing": sbp.ShockCapturing(alpha_min=0)},

@@ -44,8 +44,11 @@ def flux_differencing(
     """The standard problem: Chandrashekar's flux, with Lax–Friedrichs dissipation."""
     if "shock_capturing" not in options:
         options = {"dissipation": "lax_friedrichs"} | options
+    mesh = curved_box(cells, degree, comm, dimension)
+    if marked := options.pop("marked", None):
+        mesh = sbp.refine(mesh, marked)
     return sbp.Discretization(
-        curved_box(cells, degree, comm, dimension),
+        mesh,
         CASES[equations].equations,
         degree=degree,
         **options,

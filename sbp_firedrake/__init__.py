@@ -20,6 +20,7 @@ from sbp_firedrake.geometry.metrics import compute_metrics
 from sbp_firedrake.meshes.boundaries import boundary_names
 from sbp_firedrake.meshes.cubes import CubeWithSphereMesh, PerturbedCubeMesh, PerturbedSquareMesh
 from sbp_firedrake.meshes.readers.read import read_mesh
+from sbp_firedrake.meshes.refinement import refine
 from sbp_firedrake.output.checkpoint import Checkpoint
 from sbp_firedrake.output.history import History
 from sbp_firedrake.output.restart import load_checkpoint
@@ -72,5 +73,6 @@ __all__ = [
     "compute_metrics",
     "load_checkpoint",
     "read_mesh",
+    "refine",
     "symbolic",
 ]

@@ -5,7 +5,7 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from sbp_firedrake.operators import LGLOperator, lgl
+from sbp_firedrake.operators import LGLOperator, interpolation_matrix, lgl
 
 
 def tensor_power(values: np.ndarray, dimension: int, combine: np.ufunc = np.multiply) -> np.ndarray:
@@ -87,4 +87,12 @@ class ReferenceCell:
             return np.array([points.ravel(), points.ravel()[::-1]][: self.dimension])
         return np.array(
             [np.rot90(grid, turn).ravel() for grid in (points, points.T) for turn in range(4)]
+        )
+
+    def to_half(self, halved: int) -> np.ndarray:
+        """Interpolation from a face to the part of it that is the first half of its first axes."""
+        nodes = self.operator.nodes
+        half = interpolation_matrix(nodes, (nodes - 1) / 2)
+        return reduce(
+            np.kron, [half] * halved + [np.eye(self.size)] * (self.dimension - 1 - halved)
         )

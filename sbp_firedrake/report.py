@@ -8,6 +8,7 @@ import numpy as np
 from sbp_firedrake.equations.boundary_conditions import FarField
 from sbp_firedrake.equations.convection_diffusion import ConvectionDiffusion
 from sbp_firedrake.errors import format_point
+from sbp_firedrake.geometry.faces import mesh_faces
 from sbp_firedrake.geometry.metrics import (
     compute_metrics,
     inverse_cell_widths,
@@ -54,6 +55,8 @@ def mesh_report(mesh: fd.MeshGeometry, degree: int | None = None) -> Iterator[st
     }
     lines = [f"{label}: {count} faces" for label, count in counts.items() if count]
     yield "boundaries  " + ("\n            ".join(lines) or "none")
+    if hanging := comm.allreduce(len(mesh_faces(mesh).hanging)):
+        yield f"hanging     {hanging} faces, large and small"
     for pair in periodic_pairs(mesh):
         sides = (", ".join(map(parts.label, ids)) for ids in (pair.first, pair.second))
         yield f"periodic    {' with '.join(sides)}"

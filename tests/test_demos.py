@@ -80,6 +80,13 @@ def test_shock_demos(tmp_path):
     assert 0 < history["blended_share"][-1] < 0.1 and is_picture(tmp_path / "schlieren.png")
 
 
+def test_refinement(tmp_path):
+    output = demo("refinement", "--levels", 3, "--output", tmp_path / "a.png", ranks=2)
+    local, uniform = np.array(re.findall(r"error (\S+) .* on (\d+) nodes", output), float)
+    assert local[0] < 1.1 * uniform[0] and local[1] < uniform[1] / 3
+    assert is_picture(tmp_path / "a.png")
+
+
 def test_check_into_a_closed_pipe_ends_quietly():
     command = [sys.executable, "-m", "sbp_firedrake", "check", ROOT / "meshes" / "cylinder_2d.msh"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as check:

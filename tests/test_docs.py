@@ -36,6 +36,13 @@ def test_tutorial(tmp_path, monkeypatch):
     assert history["t"].tolist() == [0, 0.01, 0.02]
 
 
+def test_refinement():
+    page = run_page("docs/refinement.md")
+    coarse, fine, q = page["coarse"], page["fine"], page["q"]
+    assert 36 < fine.mesh.cell_set.size < 4 * 36
+    assert fine.integrate(fine.transfer(q)) == pytest.approx(coarse.integrate(q))
+
+
 def test_extending():
     page = run_page("docs/extending.md")
     gas = page["gas_scheme"]

@@ -118,6 +118,15 @@ class Equations(ABC):
         """What must stay positive, by name. Each may rely on the earlier ones being so."""
         return {}
 
+    def state_change(self, node: Node, change: Vector) -> Vector:
+        """∂q/∂w times a `change` of the entropy variables, for dissipation at hanging faces."""
+        if not all(a is b for a, b in zip(self.entropy_variables(node), node.state, strict=True)):
+            raise ValueError(
+                f"For a mesh with hanging faces, give {type(self).__name__} a method "
+                "state_change(node, change), which returns ∂q/∂w times a change of w."
+            )
+        return change
+
     def rotation(self, matrix: np.ndarray) -> np.ndarray:
         """The matrix that turns the conserved variables when `matrix` turns space."""
         return np.eye(len(self.conserved_names))

@@ -1,8 +1,10 @@
 """How two states are coupled across a face. Normals are unit vectors out of the inner side."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from sbp_firedrake.equations.base import Equations, Node, TwoPointFunction
+from sbp_firedrake.equations.gas_fluxes import matrix_dissipation, upwinding
 from sbp_firedrake.symbolic import Scalar, Vector, mean
 
 
@@ -20,6 +22,13 @@ class Coupling:
         if self.surface_flux is not None:
             return self.surface_flux(*arguments)
         return self.two_point_flux(*arguments) - self.dissipation(*arguments)
+
+    def damping(self, node: Node, jump: Vector, normal: Vector) -> Vector:
+        """The dissipation of a `jump` in the entropy variables, with one node's positive matrix."""
+        equations: Any = self.equations
+        if self.surface_flux is None and self.dissipation is matrix_dissipation:
+            return upwinding(equations, node, node, normal, jump)
+        return equations.state_change(node, jump) * (0.5 * equations.wave_speed(node, normal))
 
     def face_variables(self, inner: Node, outer: Node) -> Vector:
         """The value of the gradient variables that both sides use at the face."""

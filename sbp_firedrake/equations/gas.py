@@ -132,6 +132,16 @@ class PerfectGas(Equations):
     def wave_speed(self, node: GasNode, normal: Vector) -> Scalar:
         return absolute(dot(node.velocity, normal)) + self.sound_speed(node)
 
+    def state_change(self, node: GasNode, change: Vector) -> Vector:
+        (mass, momentum, energy), velocity, pressure = split(change), node.velocity, node.pressure
+        work = dot(velocity, momentum)
+        common = mass + work + self.enthalpy(node) * energy
+        push = momentum * pressure
+        density = node.density * common - pressure * energy
+        sound = node.sound_speed * node.sound_speed / (self.gamma - 1)
+        heat = self.enthalpy(node) * node.density * common - pressure * (mass + sound * energy)
+        return Vector([density, *(velocity * (node.density * common) + push), heat])
+
     def rotation(self, matrix: np.ndarray) -> np.ndarray:
         whole, momentum = super().rotation(matrix), slice(1, 1 + len(matrix))
         whole[momentum, momentum] = matrix

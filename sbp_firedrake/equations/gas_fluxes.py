@@ -74,6 +74,11 @@ def kennedy_gruber(gas: PerfectGas, a: GasNode, b: GasNode, normal: Vector) -> V
 
 def matrix_dissipation(gas: PerfectGas, a: GasNode, b: GasNode, normal: Vector) -> Vector:
     """½ Y|Λ|Yᵀ[w] at the Roe average, where the eigenvectors Y are scaled so that YYᵀ = ∂q/∂w."""
+    return upwinding(gas, a, b, normal, gas.entropy_variable_jump(a, b))
+
+
+def upwinding(gas: PerfectGas, a: GasNode, b: GasNode, normal: Vector, jump: Vector) -> Vector:
+    """`matrix_dissipation` for any `jump` in place of [w]."""
     gamma = gas.gamma
     ratio = sqrt(b.density / a.density)
     share = 1 / (1 + ratio)
@@ -84,7 +89,7 @@ def matrix_dissipation(gas: PerfectGas, a: GasNode, b: GasNode, normal: Vector) 
     sound = sqrt(sound_squared)
     normal_velocity = dot(velocity, normal)
 
-    mass_jump, momentum_jump, energy_jump = split(gas.entropy_variable_jump(a, b))
+    mass_jump, momentum_jump, energy_jump = split(jump)
     common = mass_jump + dot(velocity, momentum_jump)
     shear = momentum_jump + velocity * energy_jump
     normal_shear = dot(shear, normal)

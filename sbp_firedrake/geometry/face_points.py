@@ -158,3 +158,32 @@ def _outward(points: Points) -> np.ndarray:
 def normals(metrics: Metrics, points: Points) -> np.ndarray:
     """N, the outward normal scaled by the area."""
     return metrics.face_terms[points.node, points.axis] * _outward(points)
+
+
+@dataclass(frozen=True)
+class Surface:
+    """Some faces of all ranks. The arrays are indexed by face, and then by point."""
+
+    ranks: np.ndarray
+    points: np.ndarray
+    positions: np.ndarray
+    normals: np.ndarray
+
+    @property
+    def centre(self) -> np.ndarray:
+        return self.positions.mean(axis=(0, 1))
+
+    @property
+    def offsets(self) -> np.ndarray:
+        return self.positions - self.centre
+
+
+def gather_surface(all_points: FacePoints, metrics: Metrics, faces: np.ndarray) -> Surface:
+    points, comm, size = all_points.on(faces), all_points.comm, all_points.cell.face_size
+    parts = [
+        np.column_stack(astuple(points)),
+        metrics.positions[points.node],
+        normals(metrics, points),
+    ]
+    whole = [np.concatenate(comm.allgather(x.reshape(len(faces), size, x.shape[1]))) for x in parts]
+    return Surface(np.repeat(np.arange(comm.size), comm.allgather(len(faces))), *whole)

@@ -10,6 +10,7 @@ import numpy as np
 
 from sbp_firedrake.errors import MeshError
 from sbp_firedrake.meshes.layout import cell_nodes, continuous_family, owned_cells
+from sbp_firedrake.meshes.mortars import HANGING
 from sbp_firedrake.reference_cell import ReferenceCell
 
 
@@ -32,6 +33,8 @@ class Faces:
         Pairs of them.
     shared
         Those that meet a cell of another rank, which is the outer one.
+    hanging
+        Those that meet two or four smaller faces, or are one of them.
     boundary
         The rest.
     marked
@@ -40,6 +43,7 @@ class Faces:
 
     interior: Pairs
     shared: Pairs
+    hanging: np.ndarray
     boundary: np.ndarray
     marked: dict[int | str, np.ndarray]
 
@@ -90,6 +94,13 @@ def _find_faces(mesh: fd.MeshGeometry) -> Faces:
     ):
         raise MeshError("The mesh is not conforming: a face does not join exactly two cells.")
     parts: list[int | str] = [*map(int, mesh.exterior_facets.unique_markers), *ends]
-    marked = {part: on(part) for part in parts}
+    is_hanging = on(HANGING) if HANGING in parts else np.zeros(len(boundary), bool)
+    marked = {part: on(part)[~is_hanging] for part in parts}
     marked = {part: mask for part, mask in marked.items() if mesh.comm.allreduce(int(mask.sum()))}
-    return Faces(pairs(outer < owned), pairs(outer >= owned), boundary, marked)
+    return Faces(
+        pairs(outer < owned),
+        pairs(outer >= owned),
+        boundary[is_hanging],
+        boundary[~is_hanging],
+        marked,
+    )

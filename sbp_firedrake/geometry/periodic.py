@@ -1,48 +1,19 @@
 """Laying one boundary on another by a rigid motion, and pairing their face points."""
 
 from collections.abc import Iterator
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 from sbp_firedrake.errors import MeshError, format_point
-from sbp_firedrake.geometry.face_points import FacePoints, Link, Points, normals
+from sbp_firedrake.geometry.face_points import FacePoints, Link, Points, Surface, gather_surface
 from sbp_firedrake.geometry.metrics import Metrics
 from sbp_firedrake.reference_cell import ReferenceCell
 
 # The largest gap that is put down to rounding, over the size of a boundary or of its faces.
 _GAP, _GAP_IN_FACES = 1e-5, 1e-2
-
-
-@dataclass(frozen=True)
-class _Surface:
-    """A boundary's faces on all ranks. The arrays are indexed by face, and then by point."""
-
-    ranks: np.ndarray
-    points: np.ndarray
-    positions: np.ndarray
-    normals: np.ndarray
-
-    @property
-    def centre(self) -> np.ndarray:
-        return self.positions.mean(axis=(0, 1))
-
-    @property
-    def offsets(self) -> np.ndarray:
-        return self.positions - self.centre
-
-
-def _gather(all_points: FacePoints, metrics: Metrics, faces: np.ndarray) -> _Surface:
-    points, comm, size = all_points.on(faces), all_points.comm, all_points.cell.face_size
-    parts = [
-        np.column_stack(astuple(points)),
-        metrics.positions[points.node],
-        normals(metrics, points),
-    ]
-    whole = [np.concatenate(comm.allgather(x.reshape(len(faces), size, x.shape[1]))) for x in parts]
-    return _Surface(np.repeat(np.arange(comm.size), comm.allgather(len(faces))), *whole)
 
 
 def rotation_matrix(angle: float, axis: np.ndarray, dimension: int) -> np.ndarray:
@@ -57,7 +28,7 @@ def _frame(*axes: np.ndarray) -> np.ndarray:
     return np.array([*rows, np.cross(*rows) if len(rows) == 2 else [-rows[0][1], rows[0][0]]])
 
 
-def _rotations(first: _Surface, second: _Surface, cell: ReferenceCell) -> Iterator[np.ndarray]:
+def _rotations(first: Surface, second: Surface, cell: ReferenceCell) -> Iterator[np.ndarray]:
     """Those that may lay `first` on `second`, face to face, from the smallest."""
     yield np.eye(cell.dimension)
     source, target = first.normals.sum(axis=(0, 1)), -second.normals.sum(axis=(0, 1))
@@ -68,7 +39,7 @@ def _rotations(first: _Surface, second: _Surface, cell: ReferenceCell) -> Iterat
         yield _frame(target).T @ _frame(source)
         return
 
-    def across(surface: _Surface, normal: np.ndarray) -> np.ndarray:
+    def across(surface: Surface, normal: np.ndarray) -> np.ndarray:
         offsets = surface.offsets.reshape(-1, 3)
         return offsets - np.outer(offsets @ normal, normal) / (normal @ normal)
 
@@ -93,9 +64,7 @@ class _Overlay:
     faces_the_other: bool
 
 
-def _overlay(
-    first: _Surface, second: _Surface, matrix: np.ndarray, cell: ReferenceCell
-) -> _Overlay:
+def _overlay(first: Surface, second: Surface, matrix: np.ndarray, cell: ReferenceCell) -> _Overlay:
     moved, fixed = first.offsets @ matrix.T, second.offsets
     size = max(np.abs(fixed).max(), np.abs(second.centre - first.centre).max())
     # With denormals flushed, as loading a kernel leaves them, the tree cannot split points at 0.
@@ -113,7 +82,7 @@ def _overlay(
     return _Overlay(matrix, partners, order, gaps, bool(fits), bool(facing))
 
 
-def _links(first: _Surface, second: _Surface, overlay: _Overlay, rank: int) -> list[Link]:
+def _links(first: Surface, second: Surface, overlay: _Overlay, rank: int) -> list[Link]:
     sides = [first.points, second.points[overlay.partners[:, None], overlay.order]]
     ranks, size = [first.ranks, second.ranks[overlay.partners]], overlay.order.shape[1]
     links = []
@@ -137,7 +106,7 @@ def periodic_links(
 
     The rotation `matrix` and the `translation` from the first to the second are found if not given.
     """
-    first, second = (_gather(points, metrics, each) for each in faces)
+    first, second = (gather_surface(points, metrics, each) for each in faces)
     refusal = f"The boundaries {subject} cannot be joined"
     if len(first.ranks) != len(second.ranks):
         raise MeshError(

@@ -4,10 +4,12 @@ With two cells across a period, each of Firedrake's periodic meshes puts the sec
 at the start of the period instead of at its end, so that cell lies mirrored on top of the first.
 """
 
+from typing import Any
+
 import firedrake as fd
 import numpy as np
 
-from sbp_firedrake.meshes.layout import cell_nodes, nodal_space, tensor_grid
+from sbp_firedrake.meshes.layout import cell_nodes, nodal_space, tensor_grid, values_on
 from sbp_firedrake.reference_cell import ReferenceCell
 
 # For each dimension, where a box mesh's cell has its lower faces along x, y and z in its cone.
@@ -54,3 +56,17 @@ def true_coordinates(mesh: fd.MeshGeometry) -> fd.Function:
     points = coordinates.dat.data_with_halos.reshape(-1, cell.dimension)
     points[cell_nodes(coordinates.function_space())] = corners
     return coordinates
+
+
+def geometry_degree(mesh: fd.MeshGeometry) -> int:
+    """The highest degree of the coordinates along any axis of a cell."""
+    return int(np.max(mesh.coordinates.ufl_element().degree()))
+
+
+def positions_at(mesh: fd.MeshGeometry, points: np.ndarray, cells: Any = slice(None)) -> np.ndarray:
+    """`values_on` of the true coordinates."""
+    coordinates = true_coordinates(mesh)
+    if tensor_grid(coordinates.function_space()) is None:
+        space = nodal_space(mesh, geometry_degree(mesh), coordinates.ufl_shape)
+        coordinates = fd.Function(space).interpolate(coordinates)
+    return values_on(coordinates, points, cells)

@@ -31,6 +31,6 @@ def warn_of_lost_geometry(mesh: fd.MeshGeometry) -> None:
             mesh.comm,
             "This mesh comes from MeshHierarchy, which refines the straight cells that the coarse "
             "mesh was first made of. It has lost that mesh's curvature and boundary names, and any "
-            "other change to its coordinates, so it may be another domain. Make the finer mesh "
-            "as the coarse one was made.",
+            "other change to its coordinates, so it may be another domain. Use "
+            "sbp_firedrake.refine(mesh) instead.",
         )

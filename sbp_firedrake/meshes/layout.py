@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 
 from sbp_firedrake.errors import MeshError
-from sbp_firedrake.operators import require_degree
+from sbp_firedrake.operators import interpolation_matrix, require_degree
 from sbp_firedrake.parallel import require_agreement
 from sbp_firedrake.reference_cell import ReferenceCell
 
@@ -95,6 +95,32 @@ def cell_nodes(space: Any, cells: slice = slice(None)) -> np.ndarray:
             layer = (layer + node_map.offset_quotient) % count - node_map.offset_quotient % count
         nodes = (nodes[:, None] + layer * node_map.offset).reshape(-1, nodes.shape[1])
     return nodes[cells][:, grid[1]]
+
+
+def global_cell_nodes(mesh: fd.MeshGeometry, degree: int) -> np.ndarray:
+    """`cell_nodes` of the owned cells in the continuous space, numbered across all ranks."""
+    space = fd.FunctionSpace(mesh, continuous_family(mesh), degree)
+    nodes = cell_nodes(space, slice(owned_cells(mesh)))
+    return space.dof_dset.lgmap.apply(nodes.ravel()).reshape(nodes.shape)
+
+
+def values_on(function: fd.Function, points: np.ndarray, cells: Any = slice(None)) -> np.ndarray:
+    """A nodal Function on a grid of 1D `points` in owned `cells`: (cells, points, values)."""
+    space = function.function_space()
+    grid, dimension, width = (
+        tensor_grid(space),
+        space.mesh().topological_dimension,
+        space.value_size,
+    )
+    assert grid is not None
+    nodes = cell_nodes(space, slice(owned_cells(space.mesh())))[cells]
+    values = function.dat.data_ro_with_halos.reshape(-1, width)[nodes]
+    if len(grid[0]) != len(points) or not np.allclose(grid[0], points, rtol=0, atol=1e-14):
+        values = values.reshape(-1, *[len(grid[0])] * dimension, width)
+        for axis in range(1, dimension + 1):
+            matrix = interpolation_matrix(grid[0], points)
+            values = np.moveaxis(np.tensordot(matrix, values, (1, axis)), 0, axis)
+    return values.reshape(len(nodes), len(points) ** dimension, width)
 
 
 def owned_nodes(mesh: fd.MeshGeometry, degree: int) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 from sbp_firedrake.constants import value_of
 from sbp_firedrake.equations.euler import Euler
 from sbp_firedrake.kernels.metrics import cofactors
-from sbp_firedrake.meshes.layout import cell_nodes, owned_cells, tensor_grid
+from sbp_firedrake.meshes.layout import values_on
 from sbp_firedrake.operators import interpolation_matrix
 from sbp_firedrake.schemes.scheme import Scheme
 from sbp_firedrake.symbolic import columns, evaluate
@@ -35,13 +35,8 @@ def resample(
 
 def cell_values(function: fd.Function, points: np.ndarray) -> np.ndarray:
     """A nodal Function on the grid of 1D `points` in each owned cell."""
-    space = function.function_space()
-    grid, dimension = tensor_grid(space), space.mesh().topological_dimension
-    assert grid is not None
-    nodes = cell_nodes(space, slice(owned_cells(space.mesh())))
-    by_node = function.dat.data_ro.reshape(-1, *function.ufl_shape)
-    values = by_node[nodes.reshape(-1, *[len(grid[0])] * dimension)]
-    return resample(values, grid[0], points, dimension)
+    dimension = function.function_space().mesh().topological_dimension
+    return values_on(function, points).reshape(-1, *[len(points)] * dimension, *function.ufl_shape)
 
 
 def field_names(scheme: Scheme) -> tuple[str, ...]:

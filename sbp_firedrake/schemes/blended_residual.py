@@ -8,6 +8,7 @@ from sbp_firedrake.codegen.lanes import LANES, aligned_zeros
 from sbp_firedrake.codegen.loops import Loop
 from sbp_firedrake.kernels import faces
 from sbp_firedrake.kernels.cells import cell_kernel
+from sbp_firedrake.kernels.hanging import mortar_speed_kernel
 from sbp_firedrake.kernels.positivity import correction_kernel, danger_kernel
 from sbp_firedrake.kernels.subcells import blended_kernel, positive_step_kernel
 from sbp_firedrake.schemes.fields import Sites
@@ -28,6 +29,8 @@ def _numbers(groups: np.ndarray) -> np.ndarray:
 class BlendedResidual(Residual):
     """Also the `Subcells` of a `System`."""
 
+    _has_shocks = True
+
     def __init__(self, setup: ResidualLoops, options: ShockCapturing, sites: Sites) -> None:
         self._comm, self._setup = setup.comm, (options, sites)
         super().__init__(setup)
@@ -36,7 +39,14 @@ class BlendedResidual(Residual):
     def _build_cells(self, setup: ResidualLoops, arrays: dict[str, np.ndarray]) -> list[Loop]:
         (options, sites), coupling, cell = self._setup, setup.coupling, setup.cell
         equations, unknowns = coupling.equations, setup.sizes.unknowns
-        self.blending = Blending(options, equations, sites, setup.points, arrays["node_index"])
+        self.blending = Blending(
+            options,
+            equations,
+            sites,
+            setup.points,
+            [each.mortars for each in setup.hanging],
+            arrays["node_index"],
+        )
         self._danger, self._euler_step = np.zeros_like(self.blending.alpha), np.zeros(1)
         self._lowest, self._fastest = aligned_zeros(LANES), aligned_zeros(LANES)
         # The viscous terms' largest eigenvalue is about a quarter of ν Σ_l |∇ξ_l|² times this
@@ -59,7 +69,7 @@ class BlendedResidual(Residual):
         self._blended = on_groups(blended_kernel(coupling, cell, setup.sources))
         self._step = Loop(positive_step_kernel(coupling, cell), setup.comm, **arrays)
         self._speed_loops = setup.face_loops(
-            faces.interior_speed_kernel, faces.boundary_speed_kernel
+            faces.interior_speed_kernel, faces.boundary_speed_kernel, mortar_speed_kernel
         )
         self._corrects = options.positivity and bool(
             equations.positive_quantities(placeholders("q", unknowns))

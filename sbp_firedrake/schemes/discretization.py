@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import firedrake as fd
 import numpy as np
 
-from sbp_firedrake.codegen.lanes import deinterleave
+from sbp_firedrake.codegen.lanes import aligned_zeros, deinterleave, interleave, padded
 from sbp_firedrake.equations.base import Equations, TwoPointFunction, rusanov
 from sbp_firedrake.equations.boundary_conditions import BoundaryCondition, BoundaryPoint
 from sbp_firedrake.equations.euler import Euler
@@ -14,6 +14,7 @@ from sbp_firedrake.equations.faces import Coupling
 from sbp_firedrake.equations.sources import ConstantMassFlow, Source
 from sbp_firedrake.errors import require_choice, require_number
 from sbp_firedrake.geometry.face_points import FacePoints
+from sbp_firedrake.geometry.hanging import constrain_metrics, mortar_points
 from sbp_firedrake.geometry.metrics import Metrics, compute_metrics
 from sbp_firedrake.kernels.sizes import Sizes
 from sbp_firedrake.kernels.sources import SourceTerms
@@ -29,7 +30,7 @@ from sbp_firedrake.schemes.periodicity import join_boundaries, suggest_joins
 from sbp_firedrake.schemes.residual import Residual
 from sbp_firedrake.schemes.residual_loops import Patch, ResidualLoops, by_chunk
 from sbp_firedrake.schemes.scheme import Scheme, equations_on, time_for
-from sbp_firedrake.schemes.shock_capturing import ShockCapturing, shock_options
+from sbp_firedrake.schemes.shock_capturing import ShockCapturing, indicator_loop, shock_options
 from sbp_firedrake.schemes.sources import source_terms
 from sbp_firedrake.symbolic import Vector, columns, evaluate, placeholders, trial
 
@@ -120,7 +121,8 @@ class Discretization(Scheme):
     Parameters
     ----------
     mesh
-        A conforming Firedrake mesh of intervals, quadrilaterals or hexahedra.
+        A Firedrake mesh of intervals, quadrilaterals or hexahedra: conforming, or with the hanging
+        faces that `refine` and `read_mesh` give.
     equations
         `Euler`, `NavierStokes`, `ConvectionDiffusion` or your own.
     degree
@@ -197,6 +199,8 @@ class Discretization(Scheme):
                 "across which momentum turns. Use BodyForce."
             )
         points.refuse_mismatched_faces(geometry)
+        mortars = mortar_points(points, geometry)
+        geometry = constrain_metrics(geometry, mortars, cell)
 
         weights = fd.Function(nodal_space(mesh, cell.degree), name="weights")
         weights.dat.data[owned_nodes(mesh, cell.degree)] = cell.weights
@@ -216,7 +220,9 @@ class Discretization(Scheme):
             needs_totals=len(local) < len(sources),
         )
         patches = [boundary.patch for boundary in self._boundaries]
-        setup = ResidualLoops(self._coupling, geometry, points, patches, self._penalty, terms)
+        setup = ResidualLoops(
+            self._coupling, geometry, points, patches, self._penalty, terms, mortars
+        )
         self._residual = BlendedResidual(setup, shocks, self._sites) if shocks else Residual(setup)
         data = [each for each, _ in bound]
         if isinstance(self._residual, BlendedResidual):
@@ -236,11 +242,26 @@ class Discretization(Scheme):
 
     def blending(self, q: fd.Function) -> fd.Function:
         """The indicator's α as a DQ0 Function, before a step's correction for positivity."""
-        values, space = self.cell_blending(q), nodal_space(self.mesh, 0, (), "spectral")
-        alpha = self._new_function(fd.Function, "alpha", space=space)
-        alpha.dat.data[cell_nodes(space, slice(len(values)))[:, 0]] = values
-        record_refusal("scheme.blending", [q], alpha)
-        return alpha
+        return self._by_cell("blending", q, self.cell_blending(q))
+
+    def indicator(self, q: fd.Function) -> fd.Function:
+        """For marking cells: the share of each one's energy that is in its highest modes, in DQ0.
+
+        It is the quantity that shock capturing takes its α from: for a gas, of ρp.
+        """
+        states, nodes = self.physical_states(q), owned_nodes(self.mesh, self.degree)
+        energy = aligned_zeros(padded(len(nodes)))
+        indicator_loop(self.equations, self._sites, interleave(nodes), energy)(
+            states=states.ctypes.data
+        )
+        return self._by_cell("indicator", q, energy[: len(nodes)])
+
+    def _by_cell(self, name: str, q: fd.Function, values: np.ndarray) -> fd.Function:
+        space = nodal_space(self.mesh, 0, (), "spectral")
+        result = self._new_function(fd.Function, name, space=space)
+        result.dat.data[cell_nodes(space, slice(len(values)))[:, 0]] = values
+        record_refusal(f"scheme.{name}", [q], result)
+        return result
 
     def force(self, q: fd.Function, boundary: Any, t: float | None = None) -> Force:
         """The force of the gas on a boundary: a name, an id, a tuple of them, or "on_boundary".

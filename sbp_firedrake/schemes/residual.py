@@ -7,6 +7,7 @@
 """
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -15,25 +16,31 @@ from sbp_firedrake.codegen.loops import Loop
 from sbp_firedrake.geometry.face_points import Points
 from sbp_firedrake.kernels.cells import cell_kernel
 from sbp_firedrake.kernels.faces import boundary_kernel, interior_kernel
+from sbp_firedrake.kernels.hanging import mortar_kernel
 from sbp_firedrake.schemes.residual_loops import ResidualLoops
 
 
 class Residual:
     """The `Operator` of flux differencing."""
 
+    _has_shocks = False
+
     def __init__(self, setup: ResidualLoops) -> None:
         self._viscous = setup.coupling.equations.viscous
         self._time, self._needs_totals = setup.sources.time, setup.sources.needs_totals
         self._health = aligned_zeros(2 * LANES)
         self._healthy = np.repeat([1.0, 0.0], LANES)
-        self._states_exchange = setup.states_exchange
-        self._face_loops = setup.face_loops(interior_kernel, boundary_kernel)
         self._totals = aligned_zeros((2, setup.sizes.unknowns, LANES))
         arrays = setup.cell_arrays() | {"health": self._health, "totals": self._totals}
-        loops = [self._face_loops[0], *self._face_loops[2], *self._build_cells(setup, arrays)]
+        self._state_exchanges = setup.state_exchanges
+        mortars = partial(mortar_kernel, has_shocks=self._has_shocks)
+        self._face_loops = setup.face_loops(interior_kernel, boundary_kernel, mortars)
+        loops = [*self._face_loops[0], *self._face_loops[1], *self._build_cells(setup, arrays)]
         if self._viscous:
             self._own_traces = setup.traces.part(0).reshape(-1, len(setup.sizes.diffused))
-            self._traces_exchange = setup.traces_exchange()
+            hanging = [each.trace_loop() for each in setup.hanging]
+            self._trace_exchanges = [setup.traces_exchange(), *(each for each, _ in hanging)]
+            self._hanging_traces = [loop for _, loop in hanging]
             self._boundary_traces = setup.boundary_trace_loops()
             self._local_neighbours, self._far_neighbours = setup.neighbour_loops()
             loops += self._boundary_traces
@@ -53,16 +60,16 @@ class Residual:
     def _run_cells(self, states: np.ndarray, rate: np.ndarray) -> None:
         self._cells(states=states.ctypes.data, rate=rate.ctypes.data)
 
-    def _run_faces(
-        self, states: np.ndarray, interior: Loop, shared: Loop, boundaries: list[Loop]
-    ) -> None:
+    def _run_faces(self, states: np.ndarray, local: list[Loop], linked: list[Loop]) -> None:
         source = states.ctypes.data
-        self._states_exchange.begin(states)
-        interior(inner=source, outer=source)
-        for loop in boundaries:
+        for exchange in self._state_exchanges:
+            exchange.begin(states)
+        for loop in local:
+            loop(inner=source, outer=source)
+        for exchange in self._state_exchanges:
+            exchange.end(states)
+        for loop in linked:
             loop(inner=source)
-        self._states_exchange.end(states)
-        shared(inner=source)
 
     def _reset_health(self) -> None:
         self._health[:] = self._healthy
@@ -80,11 +87,15 @@ class Residual:
         self._run_faces(states, *self._face_loops)
         self._run_cells(states, rate)
         if self._viscous:
-            self._traces_exchange.begin(self._own_traces)
+            for exchange in self._trace_exchanges:
+                exchange.begin(self._own_traces)
             for loop in self._boundary_traces:
                 loop(inner=source)
             self._local_neighbours(rate=target)
-            self._traces_exchange.end(self._own_traces)
+            for exchange in self._trace_exchanges:
+                exchange.end(self._own_traces)
+            for loop in self._hanging_traces:
+                loop()
             self._far_neighbours(rate=target)
         return self._is_healthy()
 

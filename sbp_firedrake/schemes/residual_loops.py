@@ -14,18 +14,20 @@ from sbp_firedrake.codegen.lanes import (
     interleave,
     lane_offset,
     padded,
-    require_small_index,
 )
 from sbp_firedrake.codegen.loops import Loop
 from sbp_firedrake.equations.boundary_conditions import BoundaryCondition
 from sbp_firedrake.equations.faces import Coupling
 from sbp_firedrake.geometry.exchange import Exchange
 from sbp_firedrake.geometry.face_points import FacePoints, Points, normals
+from sbp_firedrake.geometry.hanging import MortarPoints
 from sbp_firedrake.geometry.metrics import Metrics
 from sbp_firedrake.kernels import faces as face_kernels
 from sbp_firedrake.kernels.sizes import Sizes
 from sbp_firedrake.kernels.sources import SourceTerms
 from sbp_firedrake.meshes.layout import owned_nodes
+from sbp_firedrake.schemes.buffers import Buffer
+from sbp_firedrake.schemes.hanging_loops import HangingLoops, buffer_sizes
 
 by_chunk = partial(interleave, multiple=FACE_CHUNK)
 
@@ -39,23 +41,6 @@ class Patch:
     data: dict[str, np.ndarray]
 
 
-class _Buffer:
-    """One array with a part for each of several lists of points, `rows` values a point."""
-
-    def __init__(self, rows: int, counts: list[int]) -> None:
-        self._rows = rows
-        self._starts = np.cumsum([0, *counts[:1], *(padded(n, FACE_CHUNK) for n in counts[1:])])
-        require_small_index(rows * int(self._starts[-1]))
-        self.array = aligned_zeros(rows * self._starts[-1])
-
-    def part(self, number: int) -> np.ndarray:
-        return self.array[self._rows * self._starts[number] : self._rows * self._starts[number + 1]]
-
-    def numbers(self, part: int, count: int) -> np.ndarray:
-        """Where the points of a part come, among all the points."""
-        return self._starts[part] + np.arange(count)
-
-
 class ResidualLoops:
     """Builds the loops for `Residual`. What only that needs is freed with it."""
 
@@ -67,6 +52,7 @@ class ResidualLoops:
         patches: list[Patch],
         interior_penalty: float,
         sources: SourceTerms,
+        mortars: list[MortarPoints],
     ) -> None:
         self.coupling, self.metrics, self.sources = coupling, metrics, sources
         self.points, self.patches, self.interior_penalty = points, patches, interior_penalty
@@ -76,18 +62,29 @@ class ResidualLoops:
         self.cells = len(self.jacobian) // self.cell.node_count
 
         others = [len(points.near), *(len(patch.points) for patch in patches)]
-        self.results = _Buffer(
-            self.sizes.face_result, [padded(len(points.inner), FACE_CHUNK), *others]
+        result_sizes, trace_sizes = buffer_sizes(mortars)
+        own_traces = padded(self.cells) * self.cell.face_count * self.cell.face_size
+        self.results = Buffer(
+            self.sizes.face_result, [padded(len(points.inner), FACE_CHUNK), *others, *result_sizes]
         )
-        self.traces = _Buffer(
-            len(self.sizes.diffused),
-            [padded(self.cells) * self.cell.face_count * self.cell.face_size, *others],
-        )
+        self.traces = Buffer(len(self.sizes.diffused), [own_traces, *others, *trace_sizes])
+        first = 1 + len(others)
+        self.hanging = [
+            HangingLoops(
+                each,
+                self.cell,
+                self.sizes,
+                self.comm,
+                (self.results, first + 2 * k),
+                (self.traces, first + k),
+            )
+            for k, each in enumerate(mortars)
+        ]
         self.far_states = np.zeros((len(points.far), self.sizes.unknowns))
         self._turns = [
             (rows, coupling.equations.rotation(matrix)) for rows, matrix in points.rotations
         ]
-        self.states_exchange = Exchange(
+        exchange = Exchange(
             self.comm,
             len(self.jacobian),
             self.sizes.unknowns,
@@ -96,6 +93,7 @@ class ResidualLoops:
             self.far_states,
             self._turns,
         )
+        self.state_exchanges = [exchange]
         self.patch_arrays = [
             self._side(patch.points, self.jacobian[patch.points.node])
             | {f"data{number}": array for number, array in enumerate(patch.data.values())}
@@ -127,8 +125,12 @@ class ResidualLoops:
         return [interior, shared | {"outer": self.far_states}]
 
     def face_loops(
-        self, interior_kernel: Callable[..., Kernel], boundary_kernel: Callable[..., Kernel]
-    ) -> tuple[Loop, Loop, list[Loop]]:
+        self,
+        interior_kernel: Callable[..., Kernel],
+        boundary_kernel: Callable[..., Kernel],
+        mortar_kernel: Callable[..., Kernel],
+    ) -> tuple[list[Loop], list[Loop]]:
+        """Those that need only this rank's states, and those that need the exchanges."""
         kernel = interior_kernel(self.coupling, self.sizes)
         interior, shared = (
             Loop(kernel, self.comm, **arrays, result=self.results.part(number))
@@ -143,7 +145,10 @@ class ResidualLoops:
             )
             for number, patch in enumerate(self.patches)
         ]
-        return interior, shared, boundaries
+        hanging = [
+            x for each in self.hanging for x in each.loops(partial(mortar_kernel, self.coupling))
+        ]
+        return [interior, *boundaries], [shared, *hanging]
 
     def cell_arrays(self) -> dict[str, np.ndarray]:
         points, cells, cell = self.points, self.cells, self.cell
@@ -158,6 +163,11 @@ class ResidualLoops:
             face_index.ravel()[side.number] = lane_offset(
                 self.results.numbers(part, len(side)), self.sizes.face_result
             )
+
+        self.state_exchanges += [
+            each.prepare(len(self.jacobian), self.interior_penalty, face_index)
+            for each in self.hanging
+        ]
 
         nodes = owned_nodes(self.metrics.nodes.function_space().mesh(), cell.degree)
         groups, dimension = padded(cells) // LANES, cell.dimension
@@ -209,8 +219,8 @@ class ResidualLoops:
         points = self.points
         kernel = face_kernels.neighbour_trace_kernel(self.sizes)
 
-        def loop(sides: list[tuple[Points, np.ndarray]]) -> Loop:
-            nodes = np.concatenate([side.node for side, _ in sides])
+        def loop(sides: list[tuple[np.ndarray, np.ndarray]]) -> Loop:
+            nodes = np.concatenate([each for each, _ in sides])
             in_order = np.argsort(nodes, kind="stable")
             nodes, traces = nodes[in_order], np.concatenate([each for _, each in sides])[in_order]
             factor = by_chunk(-0.5 / (self.cell.end_weight * self.jacobian[nodes]))
@@ -226,11 +236,12 @@ class ResidualLoops:
             )
 
         local = [
-            (points.inner, points.outer.number),
-            (points.outer, points.inner.number),
+            (points.inner.node, points.outer.number),
+            (points.outer.node, points.inner.number),
             *(
-                (patch.points, self.traces.numbers(2 + number, len(patch.points)))
+                (patch.points.node, self.traces.numbers(2 + number, len(patch.points)))
                 for number, patch in enumerate(self.patches)
             ),
         ]
-        return loop(local), loop([(points.near, self.traces.numbers(1, len(points.near)))])
+        linked = [(points.near.node, self.traces.numbers(1, len(points.near)))]
+        return loop(local), loop(linked + [each.neighbour_traces() for each in self.hanging])

@@ -15,7 +15,7 @@ from sbp_firedrake.equations.sources import ConstantMassFlow, Source
 from sbp_firedrake.errors import require_number
 from sbp_firedrake.geometry.metrics import Metrics, inverse_cell_widths
 from sbp_firedrake.meshes.hierarchy import warn_of_lost_geometry
-from sbp_firedrake.meshes.layout import nodal_space
+from sbp_firedrake.meshes.layout import cell_nodes, nodal_space, tensor_grid
 from sbp_firedrake.parallel import on_any_rank, roll_call, warn
 from sbp_firedrake.reference_cell import ReferenceCell
 from sbp_firedrake.schemes.annotation import record_refusal
@@ -26,6 +26,7 @@ from sbp_firedrake.schemes.fields import Sites, as_field
 from sbp_firedrake.schemes.sources import MassFlowForce
 from sbp_firedrake.schemes.states import conserved_states, has_own_primitives, primitive_states
 from sbp_firedrake.schemes.system import Operator, System
+from sbp_firedrake.schemes.transfer import transferred
 from sbp_firedrake.schemes.variables import Conserved, Primitive, require_doubles, stamp, time_of
 from sbp_firedrake.symbolic import columns, dot, evaluate, placeholders
 
@@ -221,6 +222,35 @@ class Scheme:
         inputs = [*field.constants, *field.functions, *constants_of(self.equations), self.mesh]
         record_refusal("scheme.interpolate", inputs, q)
         return q
+
+    def transfer(self, q: fd.Function) -> fd.Function:
+        """A new q from that of another scheme, of any degree, on any mesh of the same domain.
+
+        It stays positive, and between meshes that `refine` relates it keeps every integral.
+        """
+        roll_call(self.comm)
+        if not isinstance(q, fd.Function):
+            raise TypeError(f"q must be a Function of conserved variables, not {q!r:.80}.")
+        space, mesh = q.function_space(), q.function_space().mesh()
+        if space.value_size != self._unknowns or mesh.geometric_dimension != self.cell.dimension:
+            raise ValueError(
+                f"q has {space.value_size} components in {mesh.geometric_dimension}D, and this "
+                f"scheme needs {self._unknowns} in {self.cell.dimension}D."
+            )
+        if tensor_grid(space) is None or mesh.comm.size != self.comm.size:
+            raise ValueError(
+                "q must be in a scheme's function_space, on the same ranks as this one."
+            )
+        require_doubles("q", q)
+        with stop_annotating():
+            values = transferred(q, self.weights, self.equations)
+        result = self._new_function(Conserved, "q")
+        nodes = cell_nodes(self.function_space, slice(len(values)))
+        result.dat.data.reshape(-1, self._unknowns)[nodes] = values
+        stamp(result, time_of(q))
+        self.physical_states(result, time_of(q))
+        record_refusal("scheme.transfer", [q], result)
+        return result
 
     def rhs(
         self, q: fd.Function, t: float | None = None, out: fd.Function | None = None

@@ -14,6 +14,7 @@ from sbp_firedrake.equations.base import Datum, Equations
 from sbp_firedrake.errors import require_number
 from sbp_firedrake.geometry.exchange import Exchange
 from sbp_firedrake.geometry.face_points import FacePoints
+from sbp_firedrake.geometry.hanging import MortarPoints
 from sbp_firedrake.kernels.indicator import indicator_kernel
 from sbp_firedrake.parallel import require_agreement
 from sbp_firedrake.schemes.data import Data
@@ -83,6 +84,19 @@ def shock_options(given: object, equations: Equations) -> ShockCapturing | None:
     return options
 
 
+def indicator_loop(
+    equations: Equations,
+    sites: Sites,
+    node_index: np.ndarray,
+    energy: np.ndarray,
+    second_shell: float | None = None,
+) -> Loop:
+    if second_shell is None:
+        second_shell = {1: 0.0, 2: 0.1, 3: 0.1}.get(sites.cell.degree, 1.0)
+    kernel = indicator_kernel(equations, sites.cell, float(second_shell))
+    return Loop(kernel, sites.comm, node_index=node_index, energy=energy)
+
+
 class Blending:
     """α for each cell of a rank, in an array that is padded as the kernels' groups are."""
 
@@ -92,6 +106,7 @@ class Blending:
         equations: Equations,
         sites: Sites,
         points: FacePoints,
+        mortars: list[MortarPoints],
         node_index: np.ndarray,
     ) -> None:
         cell, self._options = sites.cell, options
@@ -111,12 +126,11 @@ class Blending:
             ]
             return
 
-        weight = options.second_shell
-        weight = {1: 0.0, 2: 0.1, 3: 0.1}.get(cell.degree, 1.0) if weight is None else weight
         self._threshold = 0.5 * 10 ** (-1.8 * cell.size**0.25)
         self._energy = aligned_zeros(padded(cells))
-        kernel = indicator_kernel(equations, cell, float(weight))
-        self._indicator = Loop(kernel, sites.comm, node_index=node_index, energy=self._energy)
+        self._indicator = indicator_loop(
+            equations, sites, node_index, self._energy, options.second_shell
+        )
         self.constants = self._indicator.constants
 
         inner, outer, near, far = (
@@ -124,13 +138,20 @@ class Blending:
             for side in (points.inner, points.outer, points.near, points.far)
         )
         # This rank's own values, and then those across its links.
-        self._unsmoothed = np.zeros(cells + len(far))
+        ranks, sources, hanging = [points.far_rank[:: cell.face_size]], [far], [np.empty(0, int)]
+        for each in mortars:
+            ours, faces = each.owned[..., 0], each.points.face[..., 0]
+            ranks.append(each.ranks[:, ::-1, 0][ours])
+            sources.append(faces[:, ::-1][ours])
+            hanging.append(faces[ours] // cell.face_count)
+        self._hanging_cells = np.concatenate(hanging)
+        self._unsmoothed = np.zeros(cells + len(far) + len(self._hanging_cells))
         neighbours = np.repeat(np.arange(cells), cell.face_count)
         neighbours[inner], neighbours[outer] = outer // cell.face_count, inner // cell.face_count
         neighbours[near] = cells + np.arange(len(far))
         self._neighbours = neighbours.reshape(cells, cell.face_count).T.copy()
-        ranks, sources = points.far_rank[:: cell.face_size], far // cell.face_count
-        self._exchange = Exchange(sites.comm, cells, 1, ranks, sources, self._unsmoothed[cells:])
+        across = np.concatenate(ranks), np.concatenate(sources) // cell.face_count
+        self._exchange = Exchange(sites.comm, cells, 1, *across, self._unsmoothed[cells:])
 
     def update(self, states: np.ndarray) -> None:
         options, cells = self._options, self._cells
@@ -147,5 +168,7 @@ class Blending:
             self._exchange.end(own)
             if self._unsmoothed.any():
                 around = self._unsmoothed[self._neighbours].max(axis=0)
+                if count := len(self._hanging_cells):
+                    np.maximum.at(around, self._hanging_cells, self._unsmoothed[-count:])
                 np.maximum(own, 0.5 * around, out=self.alpha[:cells])
         self.alpha[cells:] = self.alpha[:cells][-1:]

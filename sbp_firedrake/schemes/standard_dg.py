@@ -16,6 +16,7 @@ from sbp_firedrake.equations.boundary_conditions import BoundaryCondition
 from sbp_firedrake.equations.sources import ConstantMassFlow
 from sbp_firedrake.errors import MeshError, require_choice, require_integer, require_number
 from sbp_firedrake.geometry.face_points import FacePoints
+from sbp_firedrake.geometry.faces import mesh_faces
 from sbp_firedrake.geometry.metrics import compute_metrics, inverse_cell_widths
 from sbp_firedrake.meshes.coordinates import true_coordinates
 from sbp_firedrake.meshes.layout import nodal_space, reference_cell
@@ -122,6 +123,10 @@ class StandardDG(Scheme):
         if quadrature_degree is None:
             quadrature_degree = collocated
         quadrature_degree = require_integer("quadrature_degree", quadrature_degree, at_least=1)
+        if mesh.comm.allreduce(len(mesh_faces(mesh).hanging)):
+            raise MeshError(
+                "StandardDG cannot see hanging faces. Use Discretization, or refine all cells."
+            )
         parts = Boundaries(mesh)
         masks, joins = parts.assign(boundary_conditions, equations, lambda ids: "")
         if joins:

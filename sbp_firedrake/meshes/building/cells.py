@@ -12,7 +12,7 @@ from sbp_firedrake.meshes.shapes import BOXES
 
 # The corner (i, j, k) of a cell is number 4i + 2j + k, and (i, j) is 2i + j. Faces and their
 # corners are in PETSc's order.
-_FACE_CORNERS = {
+FACE_CORNERS = {
     1: np.array([[0], [1]]),
     2: np.array([[0, 2], [2, 3], [3, 1], [1, 0]]),
     3: np.array(
@@ -49,7 +49,7 @@ class Cells:
 
     @property
     def face_corners(self) -> np.ndarray:
-        return _FACE_CORNERS[self.dimension]
+        return FACE_CORNERS[self.dimension]
 
     @cached_property
     def corners(self) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from sbp_firedrake.errors import MeshError
 from sbp_firedrake.meshes.boundaries import PeriodicPair
 from sbp_firedrake.meshes.building.cells import Cells, gather_cells
-from sbp_firedrake.meshes.building.hanging import refuse_hanging_nodes
+from sbp_firedrake.meshes.building.hanging import halving_sides, refuse_hanging_nodes
 from sbp_firedrake.meshes.building.motions import Motion
 from sbp_firedrake.meshes.building.periods import Period, Periods, find_motion, gluable
 from sbp_firedrake.meshes.building.positions import cell_positions
@@ -19,6 +19,7 @@ from sbp_firedrake.meshes.building.seams import (
 )
 from sbp_firedrake.meshes.building.topology import Topology, build_topology
 from sbp_firedrake.meshes.description import MeshDescription, as_faces
+from sbp_firedrake.meshes.mortars import HANGING
 from sbp_firedrake.meshes.numbering import find_sets
 
 
@@ -32,6 +33,8 @@ class Summary:
         Whether the topology joins periodic surfaces, which makes the coordinates discontinuous.
     pairs
         The periodic surfaces that remain boundaries, for schemes to join.
+    variant
+        The nodes of the coordinates. With those that files have, the values are the file's own.
     """
 
     dimension: int
@@ -39,6 +42,7 @@ class Summary:
     glued: bool
     names: dict[str, tuple[int, ...]]
     pairs: list[PeriodicPair]
+    variant: str = "equispaced"
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,8 +81,14 @@ def connect(mesh: MeshDescription) -> ConnectedMesh:
             periods += gatherer.gather(_translation_if_any(cells, second, first))
 
     positions = cell_positions(cells, interior, periods)
-    refuse_hanging_nodes(cells, positions, unlinked)
     topology = build_topology(cells, interior, [seam for period in glued for seam in period.seams])
+    unnamed = np.setdiff1d(unlinked, _joined(list(boundaries.values())))
+    hanging = halving_sides(cells, positions, topology.cell_vertices, unnamed)
+    refuse_hanging_nodes(cells, positions, unlinked, hanging)
+    if HANGING in boundaries:
+        raise MeshError(f"it has the boundary id {HANGING}, which is kept for hanging faces.")
+    if len(hanging):
+        boundaries[HANGING] = hanging
     names: dict[str, tuple[int, ...]] = {}
     for tag in sorted(boundaries.keys() & mesh.names.keys()):
         names[mesh.names[tag]] = (*names.get(mesh.names[tag], ()), tag)

@@ -10,8 +10,10 @@ from mpi4py import MPI
 from sbp_firedrake.meshes.boundaries import declare_periodic, name_boundaries
 from sbp_firedrake.meshes.building.cells import lattice_places
 from sbp_firedrake.meshes.building.connect import ConnectedMesh
+from sbp_firedrake.meshes.building.partition import bisect
 from sbp_firedrake.meshes.building.topology import Topology, create_plex
 from sbp_firedrake.meshes.layout import cell_nodes, continuous_family
+from sbp_firedrake.meshes.mortars import HANGING
 from sbp_firedrake.meshes.plex import mark_faces
 
 
@@ -25,7 +27,15 @@ def distribute(whole: ConnectedMesh | None, comm: MPI.Comm) -> fd.MeshGeometry:
     plex = create_plex(whole.topology, comm)
     plex.setName("firedrake_default_topology")
     mark_faces(plex, whole.boundary_faces)
-    mesh = fd.Mesh(_coordinates(fd.Mesh(plex, comm=comm), whole))
+    parameters, name = {}, None
+    if comm.size > 1 and comm.bcast(HANGING in whole.boundary_faces):
+        parts = bisect(whole.positions.mean(axis=1), comm.size)
+        shares = [np.array(x, PETSc.IntType) for x in ([*map(len, parts)], np.concatenate(parts))]
+        parameters["partition"] = tuple(shares) if comm.rank == 0 else (None, None)
+        # Firedrake's own name would hold the shares, and so differ between ranks in a checkpoint.
+        name = f"bisected_{comm.size}"
+    straight = fd.Mesh(plex, comm=comm, distribution_parameters=parameters, distribution_name=name)
+    mesh = fd.Mesh(_coordinates(straight, whole))
     name_boundaries(mesh, summary.names)
     declare_periodic(mesh, summary.pairs)
     return mesh
@@ -35,8 +45,7 @@ def _coordinates(mesh: fd.MeshGeometry, whole: ConnectedMesh) -> fd.Function:
     dimension, order = whole.summary.dimension, whole.summary.order
     discontinuous = "DG" if dimension == 1 else "DQ"
     family = discontinuous if whole.summary.glued else continuous_family(mesh)
-    # With equally spaced nodes, as files have, the values are the file's, bit for bit.
-    space = fd.VectorFunctionSpace(mesh, family, order, variant="equispaced")
+    space = fd.VectorFunctionSpace(mesh, family, order, variant=whole.summary.variant)
 
     # The number that each local point had before the mesh was distributed.
     original = np.arange(sum(whole.topology.counts), dtype=PETSc.IntType)

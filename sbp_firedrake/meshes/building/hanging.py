@@ -1,10 +1,11 @@
-"""Finding faces that lie against others without matching them, and so would pass for walls."""
+"""Finding faces that lie against others without matching them: to be joined, or else refused."""
 
 import numpy as np
 import scipy.sparse
 
 from sbp_firedrake.errors import MeshError, format_point
 from sbp_firedrake.meshes.building.cells import Cells
+from sbp_firedrake.meshes.mortars import faces_in, match_mortars
 from sbp_firedrake.meshes.numbering import NearestPoints
 from sbp_firedrake.meshes.shapes import BOXES, shape_functions
 
@@ -18,19 +19,44 @@ _DETOUR = 1.05
 def hanging_error(place: np.ndarray) -> MeshError:
     return MeshError(
         f"it has hanging nodes near {format_point(place)}: cells touch there, but not face to "
-        "face, and would get a wall between them. Export a conforming mesh."
+        "face, and would get a wall between them. They can be joined only where the small faces "
+        "are the halves or quarters of a large one, share its corners, and are in no boundary."
     )
 
 
-def refuse_hanging_nodes(cells: Cells, positions: np.ndarray, exterior: np.ndarray) -> None:
+def halving_sides(
+    cells: Cells, positions: np.ndarray, cell_vertices: np.ndarray, sides: np.ndarray
+) -> np.ndarray:
+    """Those of some exterior `sides` that a scheme can join, two or four to one."""
+    if cells.dimension == 1:
+        return sides[:0]
+    face, owners, corners = (
+        BOXES[cells.dimension - 1],
+        cells.cell_of(sides)[:, None],
+        cells.local_corners(sides),
+    )
+    to_lattice = shape_functions(face, face.lattice(cells.order), face.lattice(4) / 4)
+    vertices = cell_vertices[owners, corners[:, [0, 1] if cells.dimension == 2 else [0, 3, 1, 2]]]
+    places = to_lattice @ positions[owners, cells.face_places(corners)]
+    return sides[faces_in(match_mortars(vertices, places))]
+
+
+def refuse_hanging_nodes(
+    cells: Cells, positions: np.ndarray, exterior: np.ndarray, joined: np.ndarray
+) -> None:
+    """Among the `exterior` sides, but for those that will be `joined`."""
+    exterior = np.setdiff1d(exterior, joined)
     if cells.dimension == 1 or len(exterior) == 0:
         return
-    for places in (_halved_edges(cells, exterior), _covered_faces(cells, positions, exterior)):
+    for places in (
+        _halved_edges(cells, exterior, joined),
+        _covered_faces(cells, positions, exterior),
+    ):
         if len(places):
             raise hanging_error(places[0])
 
 
-def _halved_edges(cells: Cells, exterior: np.ndarray) -> np.ndarray:
+def _halved_edges(cells: Cells, exterior: np.ndarray, joined: np.ndarray) -> np.ndarray:
     """Nodes joined to both ends of an edge: found even if they follow a curve that it cuts off."""
     corners = cells.side_corners[exterior]
     ends = corners.ravel(), np.roll(corners, 1, axis=1).ravel()
@@ -42,6 +68,7 @@ def _halved_edges(cells: Cells, exterior: np.ndarray) -> np.ndarray:
     a, b, m = cells.points[[first[which], second[which], middle]]
     lengths = np.linalg.norm([a - m, m - b, a - b], axis=2)
     halved = lengths[0] + lengths[1] < _DETOUR * lengths[2]
+    halved &= ~np.isin(middle, cells.side_corners[joined])
     return m[halved & (lengths[:2].min(axis=0) > 0.2 * lengths[2])]
 
 

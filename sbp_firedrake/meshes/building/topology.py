@@ -12,9 +12,9 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from sbp_firedrake.errors import MeshError
-from sbp_firedrake.meshes.building.cells import Cells
+from sbp_firedrake.meshes.building.cells import FACE_CORNERS, Cells
 from sbp_firedrake.meshes.building.seams import Seam
-from sbp_firedrake.meshes.numbering import classes, number_sets
+from sbp_firedrake.meshes.numbering import classes, look_up, number_sets
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,8 +81,45 @@ def build_topology(cells: Cells, interior: Seam, periodic: list[Seam]) -> Topolo
         vertices = segments[first_edge]
         levels.append((face_edges, _orientations(segments, vertices[face_edges.ravel()])))
     levels.append((vertices, np.zeros_like(vertices)))
+    return _stack(levels, cell_vertices, cells.points[cells.corners.ravel()[first_corner]])
 
-    counts = (len(cell_vertices), len(first_corner), *(len(cone) for cone, _ in levels[1:]))
+
+def topology_of_labels(labels: np.ndarray, corners: np.ndarray) -> tuple[Topology, np.ndarray]:
+    """From a label for the middle of each of a cell's vertices, edges and faces, (cells, 3ᵈ).
+
+    Also gives each cell's face points, from ξ₁ = -1 on. `corners` are positions, cell after cell.
+    """
+    dimension = corners.shape[1]
+    face_corners, strides = FACE_CORNERS[dimension], 3 ** np.arange(dimension)[::-1]
+    places = 2 * np.array(list(np.ndindex(*[2] * dimension))) @ strides
+
+    def numbered(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        _, first, numbers = np.unique(labels.ravel(), return_index=True, return_inverse=True)
+        return numbers.reshape(labels.shape), first
+
+    cell_vertices, first_corner = numbered(labels[:, places])
+    levels, vertices = [], cell_vertices
+    middles = places[face_corners].sum(axis=1) // face_corners.shape[1]
+    if dimension > 1:
+        side_vertices = cell_vertices[:, face_corners].reshape(-1, face_corners.shape[1])
+        side_faces, first_side = numbered(labels[:, middles])
+        vertices = side_vertices[first_side]
+        levels.append((side_faces, _orientations(side_vertices, vertices[side_faces.ravel()])))
+    if dimension > 2:
+        edges = labels[:, _segments(places[face_corners]).sum(axis=1) // 2].reshape(-1, 4)
+        (face_edges, first_edge), segments = numbered(edges[first_side]), _segments(vertices)
+        vertices = segments[first_edge]
+        levels.append((face_edges, _orientations(segments, vertices[face_edges.ravel()])))
+    levels.append((vertices, np.zeros_like(vertices)))
+    topology = _stack(levels, cell_vertices, corners[first_corner])
+    wanted = (strides.sum() + np.outer(strides, [-1, 1])).ravel()
+    return topology, topology.side_faces.reshape(len(labels), -1)[:, look_up(middles, wanted)]
+
+
+def _stack(
+    levels: list[tuple[np.ndarray, np.ndarray]], cell_vertices: np.ndarray, positions: np.ndarray
+) -> Topology:
+    counts = (len(cell_vertices), len(positions), *(len(cone) for cone, _ in levels[1:]))
     vertex_start, *starts, _ = np.cumsum(counts)
     starts.append(vertex_start)
     cones = [cone + start for (cone, _), start in zip(levels, starts, strict=True)]
@@ -90,7 +127,7 @@ def build_topology(cells: Cells, interior: Seam, periodic: list[Seam]) -> Topolo
         counts=counts,
         cones=np.concatenate(cones, axis=None),
         orientations=np.concatenate([turns for _, turns in levels], axis=None),
-        positions=cells.points[cells.corners.ravel()[first_corner]],
+        positions=positions,
         cell_vertices=cell_vertices + vertex_start,
         side_faces=cones[0].ravel(),
     )

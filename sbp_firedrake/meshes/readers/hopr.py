@@ -8,7 +8,6 @@ import numpy as np
 
 from sbp_firedrake.errors import MeshError
 from sbp_firedrake.meshes import shapes
-from sbp_firedrake.meshes.building.hanging import hanging_error
 from sbp_firedrake.meshes.description import (
     MAX_ORDER,
     BoundaryLink,
@@ -43,10 +42,7 @@ def read(root: Node) -> MeshDescription:
     groups = [np.flatnonzero(cells[:, 0] % 10 == digit) for digit in np.unique(cells[:, 0] % 10)]
     mesh = MeshDescription(points, [_block(root, cells[group]) for group in groups])
 
-    # A large side names the kind of its mortar in place of a neighbour.
-    if len(mortars := np.flatnonzero(sides[:, 2] < 0)):
-        start, end = cells[np.searchsorted(cells[:, 3], mortars[0], side="right"), 4:6]
-        raise hanging_error(points[start:end].mean(axis=0))
+    cells, sides, mortars = _without_mortars(cells, sides, points)
     faces = np.empty((len(sides), 4), np.int64)
     for group, block in zip(groups, mesh.blocks, strict=True):
         if (cells[group, 3] - cells[group, 2] != len(block.shape.faces)).any():
@@ -68,7 +64,7 @@ def read(root: Node) -> MeshDescription:
     )
     inner = ~periodic & (joined < across)
     corners = _matching(points, faces[joined[inner]], faces[across[inner]])
-    mesh = merge_nodes(mesh, corners)
+    mesh = merge_nodes(mesh, np.vstack([corners, _common_corners(points, *faces[mortars.T])]))
     _require_walls(mesh, np.unique(np.delete(ids, joined)))
     return mesh
 
@@ -88,6 +84,43 @@ def _block(root: Node, cells: np.ndarray) -> CellBlock:
         raise MeshError(f"a {shape.name} of order {order} does not have {len(lattice)} nodes.")
     # The first coordinate runs fastest.
     return CellBlock(shape, cells[:, 4:5] + np.arange(len(lattice)), lattice[np.lexsort(lattice.T)])
+
+
+def _without_mortars(
+    cells: np.ndarray, sides: np.ndarray, points: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The tables with hanging sides made exterior, and rows of a large side and a small one.
+
+    A large side names the kind of its mortar in place of a neighbour. A row follows it for each
+    small side that it meets: four for kind 1, and else two. That row and the small side have the
+    same id, but for its sign.
+    """
+    large = np.flatnonzero(sides[:, 2] < 0)
+    counts = np.where(sides[large, 2] == -1, 4, 2)
+    large = np.repeat(large, counts)
+    extra = large + 1 + np.arange(len(large)) - np.repeat(np.cumsum(counts) - counts, counts)
+    owners = np.searchsorted(cells[:, 3], large, side="right")
+    if (extra >= cells[owners, 3]).any() or (sides[extra, 2] <= 0).any():
+        raise MeshError("'SideInfo' has a mortar without its small sides.")
+    if len(periodic := owners[sides[large, 4] > 0]):
+        start, end = cells[periodic[0], 4:6]
+        raise MeshError(f"it has a mortar on a boundary {near(points, np.arange(start, end))}.")
+    wanted = np.abs(sides[extra, 1])
+    cells, sides = cells.copy(), np.delete(sides, extra, axis=0)
+    cells[:, 2:4] -= np.searchsorted(extra, cells[:, 2:4])
+    by_id = np.argsort(np.abs(sides[:, 1]))
+    small = by_id[np.searchsorted(np.abs(sides[by_id, 1]), wanted) % len(sides)]
+    if (np.abs(sides[small, 1]) != wanted).any() or (sides[small, 2] <= 0).any():
+        raise MeshError("'SideInfo' has a mortar without its small sides.")
+    pairs = np.column_stack([large - np.searchsorted(extra, large), small])
+    sides[pairs, 2] = 0
+    return cells, sides, pairs
+
+
+def _common_corners(points: np.ndarray, large: np.ndarray, small: np.ndarray) -> np.ndarray:
+    gaps = np.linalg.norm(points[large][:, :, None] - points[small][:, None], axis=3)
+    pair, i, j = np.nonzero(gaps < 1e-3 * gaps.max(axis=(1, 2), keepdims=True, initial=0))
+    return np.column_stack([large[pair, i], small[pair, j]])
 
 
 def _neighbours(cells: np.ndarray, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

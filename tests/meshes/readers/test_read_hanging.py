@@ -5,11 +5,13 @@ import itertools
 import numpy as np
 import pytest
 from gmsh_files import by_hand
-from mesh_checks import assert_refused
+from mesh_checks import assert_refused, free_stream_residual
 
-from sbp_firedrake import MeshError
+from sbp_firedrake import MeshError, read_mesh
+from sbp_firedrake.geometry.faces import mesh_faces
 from sbp_firedrake.meshes.building.connect import connect
 from sbp_firedrake.meshes.description import CellBlock, MeshDescription
+from sbp_firedrake.meshes.mortars import HANGING
 from sbp_firedrake.meshes.shapes import BOXES
 
 
@@ -48,6 +50,13 @@ def curve(points):
 
 def test_one_face_on_four(tmp_path):
     cells = boxes([0, 1], [0, 1], [0, 1]) + boxes([1, 2], [0, 0.5, 1], [0, 0.5, 1])
+    mesh = read_mesh(by_hand(tmp_path / "a.msh", cells))
+    assert len(mesh_faces(mesh).hanging) == 5
+    assert free_stream_residual(mesh) < 1e-13
+
+
+def test_one_face_on_three(tmp_path):
+    cells = boxes([0, 1], [0, 1], [0, 1]) + boxes([1, 2], [0, 0.25, 0.5, 1], [0, 1])
     assert_refused(by_hand(tmp_path / "a.msh", cells), r"hanging nodes near \(1, ")
 
 
@@ -64,10 +73,14 @@ def test_one_face_on_four(tmp_path):
 )
 @pytest.mark.parametrize("shared", [True, False])
 @pytest.mark.parametrize("order", [1, 2])
-def test_any_ratio_whether_or_not_nodes_are_shared(left, right, shared, order):
+def test_only_halves_that_share_their_corners_are_joined(left, right, shared, order):
     move = curve if order > 1 else lambda x: 1e-3 * x + 7
-    with pytest.raises(MeshError, match="hanging nodes near"):
-        connect(two_blocks(left, right, shared=shared, order=order, move=move))
+    blocks = two_blocks(left, right, shared=shared, order=order, move=move)
+    if shared and right[0] == [0, 0.5, 1]:
+        assert len(connect(blocks).boundary_faces[HANGING]) == 3
+    else:
+        with pytest.raises(MeshError, match="hanging nodes near"):
+            connect(blocks)
 
 
 @pytest.mark.parametrize("others", [[], [[0, 1]]])

@@ -19,6 +19,7 @@ from mesh_checks import (
 )
 
 from sbp_firedrake import read_mesh
+from sbp_firedrake.geometry.faces import mesh_faces
 from sbp_firedrake.meshes.boundaries import periodic_pairs
 
 
@@ -47,6 +48,29 @@ def test_one_periodic_layer(path):
     assert periodic_gap(mesh) < 2e-15
 
 
+@pytest.mark.parametrize(("kind", "parts"), [(1, (2, 2)), (2, (1, 2)), (3, (2, 1))])
+def test_a_mortar_halved_either_way_or_both(path, kind, parts):
+    large = hopr_arrays((1, 1, 1), order=2, mapping=bend(2))
+    small = hopr_arrays((1, *parts), order=2, mapping=lambda x: bend(2)(x + np.array([1, 0, 0])))
+    count, sides = len(small["ElemInfo"]), small["SideInfo"]
+    sides[sides[:, 2] > 0, 2] += 1
+    ids = 100 + np.arange(count)
+    sides[sides[:, 4] == 1] = [[-104, -each, 1, 1, 0] for each in ids]
+    mortar = [[4, 99, -kind, 0, 0], *([104, each, each - 98, 0, 0] for each in ids)]
+    (place,) = np.flatnonzero(large["SideInfo"][:, 4] == 2)
+    before, after = large["SideInfo"][:place], large["SideInfo"][place + 1 :]
+    arrays = large | {
+        "ElemInfo": np.vstack([large["ElemInfo"], small["ElemInfo"] + [0, 0, 6, 6, 27, 27]]),
+        "SideInfo": np.vstack([before, mortar, after, sides]),
+        "NodeCoords": np.vstack([large["NodeCoords"], small["NodeCoords"]]),
+    }
+    arrays["ElemInfo"][:, 3] += count
+    arrays["ElemInfo"][1:, 2] += count
+    mesh = read_mesh(hopr(path, arrays, 2))
+    assert len(mesh_faces(mesh).hanging) == 1 + count
+    assert free_stream_residual(mesh) < 1e-12
+
+
 def test_a_thin_wall_stays_although_its_nodes_coincide(path):
     assert faces_by_name(read_mesh(hopr(path, hopr_arrays(wall_at=0.5))))["screen"] == 8
 
@@ -70,14 +94,14 @@ def test_a_curved_tetrahedron_or_prism(path, kind, faces, size):
 @pytest.mark.parametrize(
     ("array", "place", "value", "cause"),
     [
-        ("SideInfo", (8, 2), -1, r"hanging nodes near \(0.25, 0.25, 0.75\)"),
+        ("SideInfo", (8, 2), -1, "a mortar without its small sides"),
         ("SideInfo", (0, 4), 99, "'BCNames' does not"),
         ("ElemInfo", (3, 5), 10**9, "does not divide"),
         ("NodeCoords", (7, 1), 0.1, "do not coincide"),
         ("NodeCoords", (7, 1), np.nan, "not finite"),
     ],
 )
-def test_mortars_and_damage(path, array, place, value, cause):
+def test_damage(path, array, place, value, cause):
     arrays = hopr_arrays()
     arrays[array][place] = value
     assert_refused(hopr(path, arrays), cause)

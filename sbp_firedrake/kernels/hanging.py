@@ -1,0 +1,267 @@
+"""Kernels over pairs of a large face and one of the small faces that it meets.
+
+i runs over the large face's points and j over the small one's. I_ji interpolates from i to j, and
+its adjoint under the faces' quadrature, W_j I_ji / W_i, takes values back. Side 0 of an array is
+the large face, and side 1 the small one. What the large side gets is one part of a sum.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from sbp_firedrake.codegen.builder import Kernel
+from sbp_firedrake.codegen.lanes import FACE_GROUPS, LANES
+from sbp_firedrake.equations.base import Node, central, no_dissipation
+from sbp_firedrake.equations.faces import Coupling
+from sbp_firedrake.kernels.node_store import NodeStore
+from sbp_firedrake.kernels.sizes import Sizes
+from sbp_firedrake.reference_cell import ReferenceCell
+from sbp_firedrake.symbolic import Scalar, Vector, absolute, if_less, maximum, minimum, placeholders
+
+# With shock capturing, a face is of first order once a positive quantity varies over it by this
+# factor and 1 more. Below it, the negative entries of I can do no harm.
+_SMOOTH_RATIO = 1.5
+
+
+class _Entry(NamedTuple):
+    i: Scalar
+    j: Scalar
+    forward: Scalar
+    back: Scalar
+    lane: Scalar
+
+
+class _MortarKernel(Kernel):
+    def __init__(self, name: str, cell: ReferenceCell, halved: int) -> None:
+        super().__init__(name)
+        self.size, self.share = cell.face_size, 0.5**halved
+        matrix, weights = cell.to_half(halved), cell.face_weights
+        j, i = np.nonzero(matrix)
+        self._ends = self.table(np.column_stack([i, j]))
+        self._factors = self.table(
+            np.column_stack([matrix[j, i], matrix[j, i] * weights[j] / weights[i]])
+        )
+
+    @contextmanager
+    def entries(self) -> Iterator[_Entry]:
+        """Those of I that are not zero."""
+        with self.loop(self._ends.shape[0]) as k, self.lanes() as lane:
+            yield _Entry(
+                self._ends[k, 0], self._ends[k, 1], self._factors[k, 0], self._factors[k, 1], lane
+            )
+
+    def add(self, *terms: tuple[Vector, Vector]) -> None:
+        targets = [each for target, _ in terms for each in target]
+        self.store(targets, [each for target, term in terms for each in target + term])
+
+
+class _FluxKernel(_MortarKernel):
+    """Its result has the rows of a face kernel's."""
+
+    def __init__(
+        self, name: str, coupling: Coupling, cell: ReferenceCell, halved: int, has_shocks: bool
+    ) -> None:
+        super().__init__(name, cell, halved)
+        self.coupling, self.equations = coupling, coupling.equations
+        self.sizes = sizes = Sizes.of(self.equations, cell.dimension)
+        self.dissipates = (
+            coupling.surface_flux is not None or coupling.dissipation is not no_dissipation
+        )
+        self.is_robust = has_shocks and self.dissipates
+        self.geometry = self.local("geometry", self.size, cell.dimension + 2, LANES)
+        self.result = self.local("result", 2, self.size, sizes.face_result, LANES)
+        self.nodes = NodeStore(self, self.equations, 2 * self.size, self._uses)
+        # The variables whose jumps are dissipated, and then the gradient variables.
+        self.variables = self.work(2, self.size, sizes.face_result, LANES)
+        self.jumps, self.speeds = (
+            self.work(self.size, sizes.face_result, LANES),
+            self.work(self.size, LANES),
+        )
+
+    def _uses(self, a: Node, b: Node) -> list[Scalar]:
+        normal, jump = (
+            placeholders("n", self.sizes.dimension),
+            placeholders("w", self.sizes.face_result),
+        )
+        used = [
+            *self.coupling.two_point_flux(self.equations, a, b, normal),
+            *self._damping(a, jump, normal, 1.0),
+        ]
+        if self.is_robust:
+            used += [*self.equations.flux(a, normal), *a.state]
+        return [*used, self.equations.wave_speed(a, normal)]
+
+    def _damping(self, node: Node, jump: Vector, normal: Vector, scale: Scalar) -> Vector:
+        """The dissipation and the viscous penalty at a small face's node."""
+        unknowns = self.sizes.unknowns
+        damping = Vector([0.0] * unknowns)
+        if self.dissipates and not self.is_robust:
+            damping = self.coupling.damping(node, jump[:unknowns], normal)
+        if self.equations.viscous:
+            damping = damping + self.equations.jump_penalty(node, jump[unknowns:], normal) * (
+                0.5 * scale
+            )
+        return damping
+
+    def at_small(self, j: Scalar, lane: Scalar) -> tuple[Node, Vector, Scalar, Scalar]:
+        """The node, the unit normal, |n|, and the penalty's scale."""
+        *normal, area, scale = self.geometry.rows(j, lane)
+        return self.nodes.load(self.size + j, lane), Vector(normal), area, scale
+
+    def load(self) -> None:
+        equations, sizes = self.equations, self.sizes
+        states = self.local("pair_states", LANES, 2, self.size, sizes.unknowns)
+        with self.loop(2) as side, self.loop(self.size) as k, self.loop(LANES) as lane:
+            values = [states[lane, side, k, row] for row in range(sizes.unknowns)]
+            self.store(self.result.rows(side, k, lane)[: sizes.unknowns], values)
+        with self.loop(2) as side, self.loop(self.size) as k, self.lanes() as lane:
+            result = self.result.rows(side, k, lane)
+            node = equations.node(result[: sizes.unknowns])
+            gradient = equations.gradient_variables(node) if equations.viscous else Vector([])
+            variables = node.state if self.is_robust else equations.entropy_variables(node)
+            self.store_together(
+                [
+                    *self.nodes.targets(side * self.size + k, lane),
+                    *self.variables.rows(side, k, lane),
+                    *result,
+                ],
+                [
+                    *self.nodes.values(node),
+                    *variables,
+                    *gradient,
+                    *[0.0] * sizes.unknowns,
+                    *(gradient * self.share),
+                ],
+            )
+
+    def find_speeds(self) -> None:
+        """For each small node, |n| times the fastest wave of it or of any large node."""
+        with self.loop(self.size) as j, self.lanes() as lane:
+            node, normal, area, _ = self.at_small(j, lane)
+            self.store([self.speeds[j, lane]], [area * self.equations.wave_speed(node, normal)])
+        with self.entries() as (i, j, _, _, lane):
+            _, normal, area, _ = self.at_small(j, lane)
+            speed = area * self.equations.wave_speed(self.nodes.load(i, lane), normal)
+            self.store([self.speeds[j, lane]], [maximum(self.speeds[j, lane], speed)])
+
+    def find_roughness(self) -> Scalar:
+        """From 0 to 1 for each pair, by how much its positive quantities vary."""
+        roughness = self.work(LANES)
+
+        def quantities(side: Scalar, k: Scalar, lane: Scalar) -> list[Scalar]:
+            state = self.variables.rows(side, k, lane)[: self.sizes.unknowns]
+            return list(self.equations.positive_quantities(state).values())
+
+        count = len(quantities(0, 0, 0))
+        lows, highs = self.work(count, LANES), self.work(count, LANES)
+        with self.lanes() as lane:
+            self.store([*lows.rows(lane), *highs.rows(lane)], quantities(0, 0, lane) * 2)
+        with self.loop(2) as side, self.loop(self.size) as k, self.lanes() as lane:
+            low, high, values = lows.rows(lane), highs.rows(lane), quantities(side, k, lane)
+            self.store([*low, *high], [*map(minimum, low, values), *map(maximum, high, values)])
+        with self.lanes() as lane:
+            ratios = [
+                high / low for low, high in zip(lows.rows(lane), highs.rows(lane), strict=True)
+            ]
+            excess = reduce(maximum, ratios, _SMOOTH_RATIO) - _SMOOTH_RATIO
+            self.store([roughness[lane]], [minimum(excess, 1.0)])
+        return roughness
+
+    def fluxes(self) -> Kernel:
+        unknowns, equations = self.sizes.unknowns, self.equations
+        self.load()
+        with self.loop(self.size) as j, self.lanes() as lane:
+            self.store(self.jumps.rows(j, lane), self.variables.rows(1, j, lane))
+        with self.entries() as (i, j, forward, _, lane):
+            self.add((self.jumps.rows(j, lane), self.variables.rows(0, i, lane) * -forward))
+        if self.is_robust:
+            self.find_speeds()
+            roughness = self.find_roughness()
+        damping = self.work(self.size, unknowns, LANES)
+        with self.loop(self.size) as j, self.lanes() as lane:
+            (node, normal, area, scale), jump = self.at_small(j, lane), self.jumps.rows(j, lane)
+            at_face = self.variables.rows(1, j, lane)[unknowns:] - jump[unknowns:] * 0.5
+            self.store(
+                [*damping.rows(j, lane), *self.result.rows(1, j, lane)[unknowns:]],
+                [*(self._damping(node, jump, normal, scale) * area), *at_face],
+            )
+        with self.entries() as (i, j, forward, back, lane):
+            (small, normal, area, _), large = self.at_small(j, lane), self.nodes.load(i, lane)
+            flux, jump = (
+                self.coupling.two_point_flux(equations, large, small, normal * area),
+                self.jumps.rows(j, lane),
+            )
+            if self.is_robust:
+                # Rusanov's flux for each pair, with dissipation of the sign that is positive.
+                own_jump = (small.state - large.state) * if_less(forward, 0.0, -1.0, 1.0)
+                speed, rough = 0.5 * self.speeds[j, lane], roughness[lane]
+                first_order = central(equations, large, small, normal * area) - own_jump * speed
+                flux = (flux - jump[:unknowns] * speed) * (1 - rough) + first_order * rough
+            flux = flux - damping.rows(j, lane)
+            lifted = jump[unknowns:] * (0.5 * self.share)
+            self.add(
+                (self.result.rows(0, i, lane), Vector([*flux, *lifted]) * back),
+                (self.result.rows(1, j, lane)[:unknowns], flux * -forward),
+            )
+        return self
+
+    def wave_speeds(self) -> Kernel:
+        self.load()
+        self.find_speeds()
+        with self.entries() as (i, j, forward, back, lane):
+            targets = Vector([self.result[0, i, 0, lane], self.result[1, j, 0, lane]])
+            self.add((targets, Vector([absolute(back), absolute(forward)]) * self.speeds[j, lane]))
+        return self
+
+
+def mortar_kernel(coupling: Coupling, cell: ReferenceCell, halved: int, has_shocks: bool) -> Kernel:
+    """Every large node exchanges a two-point flux with every small one."""
+    return _FluxKernel("hanging_faces", coupling, cell, halved, has_shocks).fluxes()
+
+
+def mortar_speed_kernel(coupling: Coupling, cell: ReferenceCell, halved: int) -> Kernel:
+    """As `interior_speed_kernel`."""
+    return _FluxKernel("hanging_speeds", coupling, cell, halved, has_shocks=True).wave_speeds()
+
+
+def mortar_sum_kernel(sizes: Sizes, parts: int) -> Kernel:
+    """Add up the `parts` of the result at each point of a large face."""
+    kernel, rows = Kernel("hanging_sums"), sizes.face_result
+    index = kernel.local("part_index", FACE_GROUPS, parts, LANES, dtype=np.int32)
+    results, sums = kernel.shared("face_results"), kernel.local("sums", FACE_GROUPS, rows, LANES)
+    with kernel.loop(FACE_GROUPS) as group, kernel.lanes() as lane:
+        terms = [
+            Vector(results[x + row * LANES] for row in range(rows)) for x in index.rows(group, lane)
+        ]
+        kernel.store(sums.rows(group, lane), reduce(Vector.__add__, terms))
+    return kernel
+
+
+def mortar_trace_kernel(sizes: Sizes, cell: ReferenceCell, halved: int) -> Kernel:
+    """The traces of F_v·N that conforming neighbours would need, for the mean flux at each j."""
+    kernel, rows = _MortarKernel("hanging_traces", cell, halved), len(sizes.diffused)
+    given, result = (
+        kernel.local(name, LANES, 2, kernel.size, rows) for name in ("pair_traces", "result")
+    )
+    own, other = (kernel.work(2, kernel.size, rows, LANES) for _ in range(2))
+    with kernel.loop(kernel.size) as k, kernel.loop(LANES) as lane:
+        large, small = (
+            Vector(given[lane, side, k, row] for row in range(rows)) for side in range(2)
+        )
+        targets = [
+            each
+            for array in (own, other)
+            for side in range(2)
+            for each in array.rows(side, k, lane)
+        ]
+        kernel.store(targets, [*large, *small, *(large * kernel.share), *[0.0] * rows])
+    with kernel.entries() as (i, j, forward, _, lane):
+        kernel.add((other.rows(1, j, lane), own.rows(0, i, lane) * (kernel.share * forward)))
+    with kernel.entries() as (i, j, _, back, lane):
+        kernel.add((other.rows(0, i, lane), (own.rows(1, j, lane) - other.rows(1, j, lane)) * back))
+    with kernel.loop(2) as side, kernel.loop(kernel.size) as k, kernel.loop(LANES) as lane:
+        kernel.store([result[lane, side, k, row] for row in range(rows)], other.rows(side, k, lane))
+    return kernel

@@ -1,0 +1,222 @@
+"""Halving all of a mesh's cells, or some.
+
+The nodes of a continuous quartic space name every vertex, edge and face that a cell or its children
+can have, whatever the cells' orientations and however few of them span a period.
+"""
+
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from sbp_firedrake.errors import MeshError, format_point
+from sbp_firedrake.meshes.boundaries import PeriodicPair, periodic_pairs, stored_names
+from sbp_firedrake.meshes.building.connect import ConnectedMesh, Summary
+from sbp_firedrake.meshes.building.distribute import distribute
+from sbp_firedrake.meshes.building.topology import topology_of_labels
+from sbp_firedrake.meshes.coordinates import geometry_degree, positions_at
+from sbp_firedrake.meshes.layout import (
+    cell_nodes,
+    continuous_family,
+    global_cell_nodes,
+    owned_cells,
+    reference_cell,
+)
+from sbp_firedrake.meshes.mortars import HANGING, Mortars, find_mortars
+from sbp_firedrake.meshes.numbering import NearestPoints, classes, has_repeats
+from sbp_firedrake.operators import interpolation_matrix
+from sbp_firedrake.parallel import failing_together, on_any_rank
+from sbp_firedrake.reference_cell import ReferenceCell
+
+_FAMILY = "_sbp_family"
+
+
+def family(mesh: fd.MeshGeometry) -> Any:
+    """What a mesh has in common with all that are refined from it, or None."""
+    return vars(mesh).get(_FAMILY)
+
+
+@dataclass(frozen=True)
+class _Cells:
+    """All the cells, on the first rank. Face f of cell c is side 2dc + f."""
+
+    cell: ReferenceCell
+    labels: np.ndarray
+    positions: np.ndarray
+    boundaries: dict[int, np.ndarray]
+
+    def side_labels(self, sides: np.ndarray, points: np.ndarray) -> np.ndarray:
+        nodes = ReferenceCell(self.cell.dimension, 4).face_nodes
+        cells, faces = np.divmod(sides[..., None], self.cell.face_count)
+        return self.labels[cells, nodes[faces, points]]
+
+    def side_centres(self, sides: np.ndarray) -> np.ndarray:
+        cells, faces = np.divmod(sides, self.cell.face_count)
+        return self.positions[cells[:, None], self.cell.face_nodes[faces]].mean(axis=1)
+
+
+def _marks(mesh: fd.MeshGeometry, marked: Any) -> np.ndarray:
+    count = owned_cells(mesh)
+    if marked is None:
+        return np.ones(count, bool)
+    if isinstance(marked, fd.Function):
+        space = marked.function_space()
+        if space.mesh().topology is not mesh.topology:
+            raise ValueError("marked is a Function on another mesh.")
+        if marked.ufl_element().embedded_superdegree or marked.ufl_shape:
+            raise ValueError(f"marked must be in DQ0, and not in {marked.ufl_element()}.")
+        values = marked.dat.data_ro[cell_nodes(space, slice(count))[:, 0]]
+        if on_any_rank(mesh.comm, not np.isin(values, (0, 1)).all()):
+            raise ValueError("marked must be 1 in the cells to halve, and 0 in the others.")
+        return values != 0
+    if not callable(marked):
+        raise TypeError(
+            f"marked must be a DQ0 Function or a function of centres, not {marked!r:.80}."
+        )
+    centres = positions_at(mesh, np.zeros(1))[:, 0]
+    with failing_together(mesh.comm, users_code=True):
+        values = np.asarray(marked(centres)) if count else np.zeros(0, bool)
+        if values.shape != (count,) or values.dtype != bool:
+            raise ValueError(
+                f"For centres of shape {centres.shape}, marked must give {count} booleans, and not "
+                f"{values.dtype} of shape {values.shape}."
+            )
+    return values
+
+
+def _boundary_sides(mesh: fd.MeshGeometry) -> tuple[dict[int, np.ndarray], dict[str, tuple]]:
+    """A mask over this rank's sides for each id, and the names. An extruded mesh's ends get ids."""
+    space, names = fd.FunctionSpace(mesh, continuous_family(mesh), 2), stored_names(mesh)
+    faces = ReferenceCell(mesh.topological_dimension, 2).face_nodes
+    centres = cell_nodes(space, slice(owned_cells(mesh)))[:, faces[:, faces.shape[1] // 2]].ravel()
+    parts: dict[int, int | str] = {int(x): int(x) for x in mesh.exterior_facets.unique_markers}
+    for end in ("bottom", "top") if mesh.extruded and not mesh.extruded_periodic else ():
+        parts[tag := max(parts, default=0) + 1] = end
+        names[end] = (tag,)
+    return {tag: np.isin(centres, space.boundary_nodes(part)) for tag, part in parts.items()}, names
+
+
+def _periodic_ties(cells: _Cells, pair: PeriodicPair) -> np.ndarray:
+    """Rows of two sides whose cells must be halved together, for the pair to go on matching."""
+    first, second = (
+        np.flatnonzero(np.any([cells.boundaries[tag] for tag in ids], axis=0)) for ids in pair[:2]
+    )
+    here, there = (x - x.mean(axis=0) for x in map(cells.side_centres, (first, second)))
+    here = here if pair.matrix is None else here @ np.transpose(pair.matrix)
+    partners = NearestPoints(there).to(here)[:, 0]
+    if np.abs(there[partners] - here).max() > 1e-4 * np.abs(there).max():
+        # The rotation is not known, so all of both sides go together.
+        sides = np.concatenate([first, second])
+        return np.column_stack([np.full_like(sides, first[0]), sides])
+    return np.column_stack([first, second[partners]])
+
+
+def _balanced(marks: np.ndarray, needs: np.ndarray) -> np.ndarray:
+    """Mark the first cell of each row of `needs` if the second is marked, until that holds."""
+    while (missing := needs[marks[needs[:, 1]] & ~marks[needs[:, 0]], 0]).size:
+        marks[missing] = True
+    return marks
+
+
+def _halve(
+    cells: _Cells, marks: np.ndarray, mortars: list[Mortars], summary: Summary
+) -> ConnectedMesh:
+    cell, dimension = cells.cell, cells.cell.dimension
+    hanging = np.flatnonzero(cells.boundaries.get(HANGING, []))
+    same = [cells.side_labels(hanging[x.faces], x.common_points(dimension)) for x in mortars]
+    ties = np.concatenate(
+        [np.empty((0, 2), int), *(x.transpose(0, 2, 1).reshape(-1, 2) for x in same)]
+    )
+    centres = cells.side_labels(
+        np.arange(len(marks) * cell.face_count), np.array([5 ** (dimension - 1) // 2])
+    )[:, 0]
+    outside = np.bincount(centres)[centres] == 1
+    outside[hanging] = False
+    labels = classes(cells.labels.max() + 1, *ties.T)[cells.labels].reshape(-1, *[5] * dimension)
+
+    parts = [(labels[~marks][:, *[slice(0, 5, 2)] * dimension], cells.positions[~marks])]
+    parent_sides = [np.arange(len(outside)).reshape(len(marks), -1)[~marks]]
+    halves = [
+        interpolation_matrix(cell.operator.nodes, (cell.operator.nodes + end) / 2)
+        for end in (-1, 1)
+    ]
+    # From a corner, so that no digits go to a cell's distance from the origin.
+    corners = cells.positions[marks, :1]
+    for child in np.ndindex(*[2] * dimension):
+        values = (cells.positions[marks] - corners).reshape(-1, *cell.shape, dimension)
+        for axis, half in enumerate(child, 1):
+            values = np.moveaxis(np.tensordot(halves[half], values, (1, axis)), 0, axis)
+        positions = values.reshape(-1, cell.node_count, dimension) + corners
+        parts.append(
+            (labels[marks][:, *[slice(2 * half, 2 * half + 3) for half in child]], positions)
+        )
+        is_outer = np.arange(cell.face_count) % 2 == np.repeat(child, 2)
+        parent_sides.append(
+            np.where(is_outer, np.arange(len(outside)).reshape(len(marks), -1)[marks], -1)
+        )
+    labels, positions = (np.concatenate(each) for each in zip(*parts, strict=True))
+    parents = np.concatenate(parent_sides, axis=None)
+
+    ends = positions.reshape(-1, *cell.shape, dimension)[
+        :, *[slice(None, None, cell.degree)] * dimension
+    ]
+    topology, faces = topology_of_labels(
+        labels.reshape(len(labels), -1), ends.reshape(-1, dimension)
+    )
+    if (wrapped := has_repeats(topology.cell_vertices)).any():
+        raise MeshError(
+            f"The cell near {format_point(positions[wrapped][0].mean(axis=0))} is its own periodic "
+            "neighbour, and must be halved too."
+        )
+    faces = faces.ravel()
+    is_outside = (parents >= 0) & outside[parents]
+    masks = {tag: is_outside & mask[parents] for tag, mask in cells.boundaries.items()}
+    masks[HANGING] = (np.bincount(faces)[faces] == 1) & ~is_outside
+    marked = {tag: np.unique(faces[mask]) for tag, mask in masks.items() if mask.any()}
+    return ConnectedMesh(summary, topology, positions, marked)
+
+
+def refine(
+    mesh: fd.MeshGeometry, marked: fd.Function | Callable[[np.ndarray], np.ndarray] | None = None
+) -> fd.MeshGeometry:
+    """A new mesh with the same curvature, names and periodicity, and cells halved each way.
+
+    Parameters
+    ----------
+    mesh
+        Of intervals, quadrilaterals or hexahedra. It may itself come from `refine`.
+    marked
+        The cells to halve: a DQ0 Function of 0 and 1, or a function from their centres (N, d) to N
+        booleans. By default all. Others are halved too, where a face would be more than twice as
+        wide as its neighbour.
+    """
+    dimension, comm = reference_cell(mesh, 1).dimension, mesh.comm
+    cell = ReferenceCell(dimension, geometry_degree(mesh))
+    marks, (boundaries, names) = _marks(mesh, marked), _boundary_sides(mesh)
+    mortars = find_mortars(mesh, np.flatnonzero(boundaries.get(HANGING, [])))
+    own = [
+        marks,
+        global_cell_nodes(mesh, 4),
+        positions_at(mesh, cell.operator.nodes),
+        *boundaries.values(),
+    ]
+    gathered, whole = [comm.gather(each) for each in own], None
+    is_glued = mesh.coordinates.function_space().finat_element.is_dg()
+    summary = Summary(dimension, cell.degree, is_glued, names, periodic_pairs(mesh), "gll")
+    with failing_together(comm):
+        if comm.rank == 0:
+            marks, labels, positions, *masks = map(np.concatenate, gathered)
+            cells = _Cells(cell, labels, positions, dict(zip(boundaries, masks, strict=True)))
+            hanging = np.flatnonzero(cells.boundaries.get(HANGING, []))
+            ties = [_periodic_ties(cells, pair) for pair in summary.pairs]
+            needs = [*(hanging[each.faces] for each in mortars), *ties, *(x[:, ::-1] for x in ties)]
+            marks = _balanced(
+                marks, np.concatenate([np.empty((0, 2), int), *needs]) // cell.face_count
+            )
+            whole = _halve(cells, marks, mortars, summary)
+    finer = distribute(whole, comm)
+    vars(finer)[_FAMILY] = vars(mesh).setdefault(_FAMILY, comm.bcast(uuid.uuid4()))
+    return finer

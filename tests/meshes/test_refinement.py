@@ -1,0 +1,234 @@
+"""Refined meshes, their hanging faces, and moving a state between meshes."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from support import (
+    EULER,
+    NAVIER_STOKES,
+    ROOT,
+    far_field,
+    fingerprint,
+    gas_state,
+    largest,
+    moved,
+    rough_gas,
+    scrambled_cube,
+    turned_quadrilaterals,
+    warp,
+)
+
+import sbp_firedrake as sbp
+from sbp_firedrake.geometry.faces import mesh_faces
+from sbp_firedrake.meshes.mortars import find_mortars
+
+WALLS = {"on_boundary": sbp.SlipWall()}
+
+
+def scattered(centres):
+    return np.sin(centres @ [917, 431, 673][: centres.shape[1]]) > 0.5
+
+
+def warped(dimension, degree, comm=fd.COMM_WORLD):
+    if dimension == 3:
+        return moved(scrambled_cube(comm=comm), warp, degree)
+    return moved(turned_quadrilaterals(comm), lambda x: x + 0.04 * np.sin(6 * x[:, ::-1]), degree)
+
+
+def two_levels(dimension, degree, comm=fd.COMM_WORLD):
+    mesh = warped(dimension, degree, comm)
+    return sbp.refine(sbp.refine(mesh, scattered), lambda x: (x < 0.3).all(axis=1))
+
+
+def build(mesh, equations=EULER, conditions=WALLS, degree=3, **options):
+    return sbp.Discretization(
+        mesh, equations, degree=degree, boundary_conditions=conditions, **options
+    )
+
+
+def cell_count(mesh):
+    return mesh.comm.allreduce(mesh.cell_set.size)
+
+
+@pytest.mark.parallel([1, 2])
+def test_halving_all_cells_keeps_curvature_names_and_periodicity():
+    for mesh in [
+        sbp.read_mesh(ROOT / "meshes" / "pipe.msh"),
+        sbp.PerturbedCubeMesh(2, degree=3, eta=0.5, periodic=True),
+        fd.ExtrudedMesh(fd.UnitIntervalMesh(3), 2),
+        fd.PeriodicUnitIntervalMesh(3),
+    ]:
+        finer, dimension = sbp.refine(mesh), mesh.geometric_dimension
+        assert cell_count(finer) == 2**dimension * cell_count(mesh) * (2 if mesh.extruded else 1)
+        volumes = [fd.assemble(1 * fd.dx(domain=each, degree=12)) for each in (mesh, finer)]
+        assert volumes[1] == pytest.approx(volumes[0], rel=1e-13)
+        for name, ids in sbp.boundary_names(mesh).items():
+            areas = [fd.assemble(1 * fd.ds(ids, domain=each, degree=16)) for each in (mesh, finer)]
+            assert sbp.boundary_names(finer)[name] == ids and areas[1] == pytest.approx(areas[0])
+        ids = set(mesh_faces(finer).marked)
+        assert len(ids) == len(mesh_faces(mesh).marked) and not len(mesh_faces(finer).hanging)
+
+
+def test_neighbours_are_halved_to_keep_two_to_one_and_hanging_faces_heal():
+    mesh = sbp.PerturbedCubeMesh(2, degree=3, eta=0.5, periodic=True)
+    once = sbp.refine(mesh, lambda x: (x < 0).all(axis=1))
+    twice = sbp.refine(once, lambda x: (x < -0.5).all(axis=1))
+    healed = sbp.refine(once, lambda x: (x > 0).any(axis=1))
+    assert [cell_count(each) for each in (once, twice, healed)] == [15, 15 + 7 + 3 * 7, 64]
+    assert not len(mesh_faces(healed).hanging)
+    stream = (1, 0.3, 0.2, -0.1, 1)
+    for each in (once, twice, healed):
+        assert largest((scheme := build(each)).rhs(scheme.interpolate(stream))) < 1e-10
+    (mortars,) = find_mortars(mesh := two_levels(3, 3), mesh_faces(mesh).hanging)
+    assert set(mortars.turns[:, 0]) == set(range(8))
+
+
+@pytest.mark.parallel([1, 3])
+def test_invariants():
+    for dimension, degree in [(2, 3), (2, 4), (3, 3), (3, 2)]:
+        mesh, stream = (
+            two_levels(dimension, degree),
+            gas_state(dimension)(np.ones((1, dimension)), 0)[0],
+        )
+        counts = mesh.comm.allgather(mesh.cell_set.size)
+        assert max(counts) - min(counts) <= 1
+        for metrics in ("optimized", "curl"):
+            scheme = build(
+                mesh, EULER, far_field(stream), degree, metrics=metrics, dissipation="none"
+            )
+            assert largest(scheme.rhs(scheme.interpolate(stream))) < 5e-10
+        choices = [(EULER, "none"), (EULER, "matrix"), (NAVIER_STOKES, "none")]
+        for equations, dissipation in choices[: 3 if degree == 3 else 1]:
+            scheme = build(mesh, equations, WALLS, degree, dissipation=dissipation)
+            q = scheme.interpolate(rough_gas(0))
+            assert np.abs(scheme.integrate(scheme.rhs(q))[[0, -1]]).max() < 1e-11
+            rate = scheme.entropy_rate(q)
+            assert abs(rate) < 1e-11 if (equations, dissipation) == choices[0] else rate < -0.1
+
+
+def test_the_change_of_state_is_the_inverse_of_the_entropy_hessian():
+    from sbp_firedrake.symbolic import Vector
+
+    state, change = EULER.conserved(Vector([1.2, 0.5, -0.3, 0.9])), Vector([0.3, -0.2, 0.5, 0.7])
+    step = EULER.state_change(EULER.node(state), change) * 1e-30j
+    variables = EULER.entropy_variables(EULER.node(Vector(np.array([x]) for x in state + step)))
+    assert np.allclose(np.ravel([*variables]).imag * 1e30, [*change])
+
+
+def density_errors(mesh, case, end, degree):
+    """On a mesh, and with all its cells halved."""
+    errors, tight = [], {"ts_rk_type": "5bs", "ts_rtol": 1e-11, "ts_atol": 1e-11}
+    for each in (mesh, sbp.refine(mesh)):
+        scheme = build(each, case.equations, far_field(case.solution), degree)
+        q = scheme.interpolate(case.solution)
+        sbp.TimeStepper(scheme, q, solver_parameters=tight).solve(end)
+        errors.append(scheme.errors(q, case.solution)["rho"])
+    return np.array(errors)
+
+
+@pytest.mark.parallel(2)
+def test_two_levels_keep_the_order_of_the_conforming_mesh():
+    vortex = sbp.cases.IsentropicVortex(speed=2.0, direction=(1, 0.3))
+    for case, end in [(vortex, 0.2), (sbp.cases.ViscousShock(speed=1.0), 0.003)]:
+        for degree in (3, 4):
+            refined = density_errors(two_levels(2, degree), case, end, degree)
+            conforming = density_errors(warped(2, degree), case, end, degree)
+            assert (refined < conforming).all()
+            assert np.diff(np.log2(refined / conforming)) < 0.2
+
+
+@pytest.mark.parametrize(
+    ("case", "end"),
+    [
+        (sbp.cases.IsentropicVortex(speed=2.0, direction=(1, 0.3)), 0.3),
+        (sbp.cases.ViscousShock(speed=1.0), 0.05),
+    ],
+    ids=["vortex", "shock"],
+)
+def test_order_across_the_interface(case, end):
+    square = moved(
+        fd.UnitSquareMesh(4, 4, quadrilateral=True),
+        lambda x: x - 0.5 + 0.03 * np.sin(4 * x[:, ::-1]),
+    )
+    mesh, errors = sbp.refine(square, lambda x: x[:, 0] > 0), []
+    for _ in range(2):
+        scheme = build(mesh, case.equations, far_field(case.solution))
+        tight = {"ts_rtol": 1e-10, "ts_atol": 1e-10}
+        sbp.TimeStepper(
+            scheme, q := scheme.interpolate(case.solution), solver_parameters=tight
+        ).solve(end)
+        errors.append(np.array([*scheme.errors(q, case.solution).values()]))
+        mesh = sbp.refine(mesh)
+    # The adjoint of the interpolation is exact only to degree p - 1, so only order p is assured.
+    assert np.log2(errors[0] / errors[1]).min() > 3
+
+
+@pytest.mark.parallel([1, 3])
+def test_a_blast_crosses_hanging_faces_on_any_ranks_and_restarts(shared_path):
+    def blast(x, t):
+        return np.column_stack([1 + 0 * x[:, 0], 0 * x, np.where(x.sum(axis=1) < 0.31, 10, 1e-5)])
+
+    found = []
+    for comm in (fd.COMM_WORLD, fd.COMM_SELF):
+        scheme = build(two_levels(2, 3, comm), shock_capturing=True)
+        stepper = sbp.TimeStepper(scheme, scheme.interpolate(blast))
+        before = scheme.integrate(stepper.q)
+        stepper.solve(0.05, outputs=[sbp.Checkpoint(shared_path / "c.h5")] * (not found))
+        assert scheme.integrate(stepper.q)[[0, -1]] == pytest.approx(before[[0, -1]], rel=1e-12)
+        found.append(fingerprint(scheme, stepper.q))
+    saved = sbp.load_checkpoint(shared_path / "c.h5", comm=fd.COMM_SELF)
+    again = build(saved.mesh, shock_capturing=True)
+    assert np.allclose(*found, atol=1e-9)
+    assert again.entropy_rate(saved.q) == pytest.approx(scheme.entropy_rate(stepper.q), rel=1e-6)
+
+
+@pytest.mark.parallel([1, 3])
+def test_transfer():
+    def rough(x, t):
+        return rough_gas(1)(x, t) * np.where(
+            np.sin(40 * x[:, :1]) > 0, [1, 1, 1, 1], [1e-4, 1, 1, 1e-3]
+        )
+
+    mesh = sbp.PerturbedSquareMesh(4, degree=3, eta=0.7)
+    coarse, fine = build(mesh), build(sbp.refine(sbp.refine(mesh, scattered), scattered), degree=4)
+    q = coarse.interpolate(rough)
+    there = fine.transfer(q)
+    for scheme, result in [(fine, there), (coarse, coarse.transfer(there))]:
+        assert scheme.integrate(result) == pytest.approx(coarse.integrate(q), rel=1e-13, abs=1e-14)
+
+    # Conserved variables that are linear in x are held exactly by curved cells.
+    def linear(x, t):
+        density = 2 + x @ [0.3, -0.4]
+        return np.column_stack([density, 0 * x, 1 / density])
+
+    unrelated = build(sbp.PerturbedSquareMesh(5, degree=3, eta=0.3))
+    for scheme in (unrelated, build(mesh, degree=4), fine):
+        errors = scheme.errors(scheme.transfer(coarse.interpolate(linear)), linear)
+        assert max(errors.values()) < (1e-3 if scheme is fine else 1e-12)
+    with pytest.raises(ValueError, match="outside the mesh of q"):
+        build(sbp.PerturbedSquareMesh(2, degree=3, eta=0, half_width=2)).transfer(q)
+
+    indicator = coarse.indicator(
+        coarse.interpolate(lambda x, t: np.where(x[:, :1] < -0.8, 1, 2) * [1, 0, 0, 1])
+    )
+    marks = fd.Function(indicator.function_space()).interpolate(
+        fd.conditional(indicator > 1e-8, 1, 0)
+    )
+    assert cell_count(sbp.refine(mesh, marks)) == 16 + 3 * 4
+
+
+def test_what_cannot_be_done_is_refused():
+    mesh = two_levels(3, 3)
+    with pytest.raises(sbp.MeshError, match="StandardDG cannot see hanging"):
+        sbp.StandardDG(mesh, EULER, degree=3, boundary_conditions=WALLS)
+    with pytest.raises(sbp.MeshError, match="degree of at least 3"):
+        build(mesh, degree=2)
+    with pytest.raises(sbp.MeshError, match="before it is refined"):
+        build(moved(two_levels(2, 3), lambda x: x + 0.02 * np.sin(9 * x[:, ::-1])))
+    for marked, message in [
+        (lambda x: x[:, 0], "booleans"),
+        (mesh.coordinates, "DQ0"),
+        ([0], "DQ0 Function or"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=message):
+            sbp.refine(mesh, marked)
