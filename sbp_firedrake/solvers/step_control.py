@@ -16,7 +16,7 @@ _MOST_TINY_STEPS = 500
 # Adaptive steps are at most this many times the cautious estimate of a stable one. The default
 # scheme turns unstable at 8 to 14 times, by the mesh and the degree.
 _LARGEST_MULTIPLE = 15
-_STEPS_BETWEEN_SCALES = 32
+_STEPS_BETWEEN_SCALES = 16
 # Wave speeds may grow within a step, beyond those that the positive step was found from.
 _POSITIVE_FRACTION = 0.9
 
