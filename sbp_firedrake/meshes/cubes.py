@@ -33,6 +33,27 @@ def _mapped(
     return fd.Mesh(coordinates)
 
 
+def _perturbed(
+    box: Callable[[int], fd.MeshGeometry],
+    shift: Callable[..., list[np.ndarray]],
+    n: int,
+    degree: int,
+    eta: float,
+    periodic: bool,
+    half_width: float,
+) -> fd.MeshGeometry:
+    """Centre `box(n)`, of side 2, and warp it by `shift` of an angle for each axis."""
+    n = require_integer("n", n, at_least=2 if periodic else 1)
+    degree, eta = require_degree(degree), require_number("eta", eta)
+    half_width = require_number("half_width", half_width, above=0)
+
+    def warp(points: np.ndarray) -> np.ndarray:
+        angles = np.moveaxis(np.pi / 2 * (points - 1), -1, 0)
+        return half_width * (points - 1 + 2 * eta / 15 * np.stack(shift(*angles), axis=-1))
+
+    return _mapped(box(n), degree, warp, periodic)
+
+
 def PerturbedCubeMesh(
     n: int,
     *,
@@ -59,21 +80,19 @@ def PerturbedCubeMesh(
     comm
         The ranks that share the mesh.
     """
-    n = require_integer("n", n, at_least=2 if periodic else 1)
-    degree, eta = require_degree(degree), require_number("eta", eta)
-    half_width = require_number("half_width", half_width, above=0)
 
-    def warp(points: np.ndarray) -> np.ndarray:
-        a, b, c = np.moveaxis(np.pi / 2 * (points - 1), -1, 0)
-        shift = [
+    def box(n: int) -> fd.MeshGeometry:
+        kind = fd.PeriodicBoxMesh if periodic else fd.BoxMesh
+        return kind(n, n, n, 2, 2, 2, hexahedral=True, comm=comm)
+
+    def shift(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> list[np.ndarray]:
+        return [
             np.cos(a) * np.cos(3 * b) * np.sin(4 * c),
             np.sin(4 * a) * np.cos(b) * np.cos(3 * c),
             np.cos(3 * a) * np.sin(4 * b) * np.cos(c),
         ]
-        return half_width * (points - 1 + 2 * eta / 15 * np.stack(shift, axis=-1))
 
-    box = fd.PeriodicBoxMesh if periodic else fd.BoxMesh
-    return _mapped(box(n, n, n, 2, 2, 2, hexahedral=True, comm=comm), degree, warp, periodic)
+    return _perturbed(box, shift, n, degree, eta, periodic, half_width)
 
 
 def PerturbedSquareMesh(
@@ -89,17 +108,15 @@ def PerturbedSquareMesh(
 
     The parameters are those of `PerturbedCubeMesh`, and the sides have the ids 1 to 4.
     """
-    n = require_integer("n", n, at_least=2 if periodic else 1)
-    degree, eta = require_degree(degree), require_number("eta", eta)
-    half_width = require_number("half_width", half_width, above=0)
 
-    def warp(points: np.ndarray) -> np.ndarray:
-        a, b = np.moveaxis(np.pi / 2 * (points - 1), -1, 0)
-        shift = [np.cos(a) * np.cos(3 * b), np.sin(4 * a) * np.cos(b)]
-        return half_width * (points - 1 + 2 * eta / 15 * np.stack(shift, axis=-1))
+    def box(n: int) -> fd.MeshGeometry:
+        kind = fd.PeriodicRectangleMesh if periodic else fd.RectangleMesh
+        return kind(n, n, 2, 2, quadrilateral=True, comm=comm)
 
-    box = fd.PeriodicRectangleMesh if periodic else fd.RectangleMesh
-    return _mapped(box(n, n, 2, 2, quadrilateral=True, comm=comm), degree, warp, periodic)
+    def shift(a: np.ndarray, b: np.ndarray) -> list[np.ndarray]:
+        return [np.cos(a) * np.cos(3 * b), np.sin(4 * a) * np.cos(b)]
+
+    return _perturbed(box, shift, n, degree, eta, periodic, half_width)
 
 
 def _shell_cells(n: int, layers: int) -> tuple[np.ndarray, np.ndarray]:

@@ -78,12 +78,10 @@ def transferred(q: fd.Function, weights: fd.Function, equations: Equations) -> n
             [x.reshape(source.shape[:2]).min(axis=1) for x in lowest], (len(lowest), len(source))
         ).T
     )
-    own_weights, is_nested = (
-        values_on(weights, nodes),
-        family(new) is not None and family(new) == family(old),
-    )
+    own_weights = values_on(weights, nodes)
+    is_nested = new is not old and family(new) is not None and family(new) == family(old)
     if new is old:
-        values, is_nested = values_on(q, nodes), False
+        values = values_on(q, nodes)
     else:
         locator, points = _locator(old), positions_at(new, nodes).reshape(-1, dimension)
         # A node on a face takes the side that its own cell is on.
