@@ -30,7 +30,7 @@ from sbp_firedrake.schemes.clock import Time
 from sbp_firedrake.schemes.discretization import Discretization
 from sbp_firedrake.schemes.shock_capturing import ShockCapturing
 from sbp_firedrake.schemes.standard_dg import StandardDG
-from sbp_firedrake.solvers.schedule import Callback
+from sbp_firedrake.solvers.schedule import Callback, StopWhen
 from sbp_firedrake.solvers.stepper import TimeStepper
 
 require_real_doubles()
@@ -63,6 +63,7 @@ __all__ = [
     "Source",
     "Sponge",
     "StandardDG",
+    "StopWhen",
     "Sutherland",
     "Time",
     "TimeStepper",

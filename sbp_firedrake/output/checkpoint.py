@@ -76,6 +76,7 @@ class Checkpoint(Output):
         self.path = literal(output_path(path, ".h5", ".hdf5"))
 
     def prepare(self, run: Run) -> None:
+        super().prepare(run)
         comm = run.scheme.comm
         require_writable(comm, self.path)
         with failing_together(comm):
@@ -93,7 +94,7 @@ class Checkpoint(Output):
         record = run.record
         if self.path in record.files:
             return True
-        goes_on = record.is_resumed or record.start_time != 0
+        goes_on = record.is_resumed or (record.start_time != 0 and not record.is_steady)
         return goes_on and seal.saved_time(self.path) == record.start_time
 
     def save_last_state(self, run: Run, keep_scheduled: bool) -> Path:

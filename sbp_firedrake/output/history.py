@@ -16,7 +16,7 @@ from sbp_firedrake.output.earlier_runs import (
 )
 from sbp_firedrake.output.fields import Fields, field_names
 from sbp_firedrake.output.files import PathLike, output_path, replacing, require_writable
-from sbp_firedrake.parallel import failing_together
+from sbp_firedrake.output.table import Table
 from sbp_firedrake.schemes.discretization import Discretization
 from sbp_firedrake.schemes.validity import positive_quantities
 from sbp_firedrake.solvers.schedule import Output, Run
@@ -52,38 +52,26 @@ class History(Output):
         super().__init__(every=every, every_steps=every_steps)
         self.path = output_path(path, ".csv")
         self.forces = [forces] if isinstance(forces, str | int) else list(forces)
-        self._latest: float | None = None
+        self._table = Table(self.path, "a history")
 
     def prepare(self, run: Run) -> None:
-        scheme = run.scheme
-        require_writable(scheme.comm, self.path)
-        if self.forces and not isinstance(scheme, Discretization):
-            raise TypeError(f"{type(scheme).__name__} does not give forces.")
-        if not self._is_continuing(run):
+        super().prepare(run)
+        if self.forces and not isinstance(run.scheme, Discretization):
+            raise TypeError(f"{type(run.scheme).__name__} does not give forces.")
+        if not self._table.continues(run):
             self._names = list(self._row(run))
-            with failing_together(scheme.comm):
-                if scheme.comm.rank == 0:
-                    self._rows_before(run)
+        self._table.prepare(run, self._names)
 
     def begin(self, run: Run) -> None:
-        if not self._is_continuing(run):
-            with failing_together(run.scheme.comm):
-                if run.scheme.comm.rank == 0:
-                    times = [float(row[0]) for row in self._read()[1]]
-                    if entries_to_keep(run, self.path, times) < len(times):
-                        shutil.copy2(self.path, backup := backup_path(run, self.path))
-                        announce_backup(run, self.path, backup)
-                    self._rewrite(self._rows_before(run))
-            run.record.files.add(self.path)
-            self._latest = self._done_at = None
+        self._table.begin(run)
 
-    def _is_continuing(self, run: Run) -> bool:
-        return self._done_at is not None and self._done_at[0] is run.record
+    def write(self, run: Run) -> None:
+        self._table.append(run, [self._row(run).values()])
 
     def _row(self, run: Run) -> dict[str, float]:
         scheme: Any = run.scheme
         q = run.q
-        row = {"t": run.t, "step": run.steps, "dt": run.dt}
+        row = {"dt": run.dt}
         row |= zip(scheme.equations.conserved_names, scheme.integrate(q).tolist(), strict=True)
         row["entropy"] = scheme.entropy(q)
         if isinstance(scheme.equations, Euler):
@@ -103,45 +91,3 @@ class History(Output):
             for part, force in scheme.force(q, boundary, run.t)._asdict().items():
                 row |= {f"{part}_force{m}_{label}": x for m, x in enumerate(force.tolist(), 1)}
         return row
-
-    def _refusal(self, reason: object) -> ValueError:
-        return ValueError(
-            f"{str(self.path)!r} is not a history that this run can continue: {reason}. "
-            "Move it away, or choose another name."
-        )
-
-    def _read(self) -> tuple[list[str], list[list[str]]]:
-        try:
-            text = self.path.read_text(encoding="utf-8-sig") if self.path.exists() else ""
-            # A kill may have cut the last line short.
-            whole = text[: text.rfind("\n") + 1].splitlines(keepends=True)
-            names, *rows = [row for row in csv.reader(whole) if any(row)] or [self._names]
-            if names[0] != "t":
-                raise ValueError("its first column is not t")
-            for row in rows:
-                float(row[0])
-        except (ValueError, csv.Error) as error:
-            raise self._refusal(error) from None
-        return names, rows
-
-    def _rows_before(self, run: Run) -> list[list[str]]:
-        names, rows = self._read()
-        rows = rows[: entries_to_keep(run, self.path, [float(row[0]) for row in rows])]
-        rows = [row for row in rows if is_before(float(row[0]), run.t)]
-        if rows and names != self._names:
-            raise self._refusal(f"its columns are {', '.join(names)}")
-        return rows
-
-    def _rewrite(self, rows: list[list[str]]) -> None:
-        with replacing(self.path) as target, target.open("w", newline="", encoding="utf-8") as file:
-            csv.writer(file).writerows([self._names, *rows])
-
-    def write(self, run: Run) -> None:
-        row, comm = self._row(run), run.scheme.comm
-        with failing_together(comm):
-            if comm.rank == 0:
-                if (self._latest is not None and run.t <= self._latest) or not self.path.exists():
-                    self._rewrite(self._rows_before(run))
-                with self.path.open("a", newline="", encoding="utf-8") as file:
-                    csv.writer(file).writerow(row.values())
-        self._latest = run.t

@@ -1,42 +1,18 @@
 """A time series of high-order VTK files."""
 
-import copy
-import re
-import shutil
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from xml.etree import ElementTree as xml
 
 import numpy as np
+from mpi4py import MPI
 
-from sbp_firedrake.output.earlier_runs import (
-    announce_backup,
-    backup_path,
-    entries_to_keep,
-    is_before,
-)
+from sbp_firedrake.output.collection import Collection, write_xml
 from sbp_firedrake.output.fields import Fields, field_names, resample
-from sbp_firedrake.output.files import PathLike, output_path, replacing, require_writable
+from sbp_firedrake.output.files import PathLike, output_path, replacing
 from sbp_firedrake.parallel import failing_together
 from sbp_firedrake.solvers.schedule import Output, Run
-
-_FRAME = re.compile(r"(\d{5,})(_\d+)?\.p?vtu")
-
-
-def _time(entry: xml.Element) -> float:
-    return float(entry.attrib["timestep"])
-
-
-def _write_xml(path: Path, root: xml.Element) -> None:
-    xml.indent(root)
-    with replacing(path) as target:
-        xml.ElementTree(root).write(target, encoding="utf-8", xml_declaration=True)
-
-
-def _write_collection(path: Path, entries: list[xml.Element]) -> None:
-    root = xml.Element("VTKFile", type="Collection", version="0.1")
-    xml.SubElement(root, "Collection").extend(entries)
-    _write_xml(path, root)
 
 
 def _write_index(path: Path, pieces: list[str], vectors: Mapping[str, bool]) -> None:
@@ -51,7 +27,33 @@ def _write_index(path: Path, pieces: list[str], vectors: Mapping[str, bool]) -> 
     )
     for piece in pieces:
         xml.SubElement(grid, "Piece", Source=piece)
-    _write_xml(path, root)
+    write_xml(path, root)
+
+
+def even_points(degree: int) -> np.ndarray:
+    """Where VTK's Lagrange cells have their values."""
+    return np.linspace(-1, 1, degree + 1)
+
+
+def write_frame(comm: MPI.Comm, cells: Fields, values: Mapping[str, np.ndarray], stem: Path) -> Path:
+    """Write each rank's `cells`, with `values` at their `even_points`. Returns the main file."""
+    from sbp_firedrake.output.grids import write_cells
+
+    even, dimension = even_points(len(cells.nodes) - 1), cells.positions.shape[-1]
+    name = f"{stem.name}.vtu" if comm.size == 1 else f"{stem.name}_{comm.rank}.vtu"
+    pieces = comm.gather(name if len(cells.positions) else None)
+    with failing_together(comm):
+        if len(cells.positions):
+            with replacing(stem.with_name(name)) as target:
+                positions = resample(cells.positions, cells.nodes, even, dimension)
+                write_cells(target, positions, values, cells.left_handed)
+    if comm.size == 1:
+        return stem.with_name(name)
+    with failing_together(comm):
+        if pieces is not None:
+            vectors = {key: each.ndim == cells.positions.ndim for key, each in values.items()}
+            _write_index(stem.with_suffix(".pvtu"), [piece for piece in pieces if piece], vectors)
+    return stem.with_suffix(".pvtu")
 
 
 class VTKSeries(Output):
@@ -74,90 +76,17 @@ class VTKSeries(Output):
     ) -> None:
         super().__init__(every=every, every_steps=every_steps)
         self.path = output_path(path, ".pvd")
+        self._collection = Collection(self.path)
 
     def prepare(self, run: Run) -> None:
-        comm = run.scheme.comm
-        require_writable(comm, self.path)
-        require_writable(comm, self.path.with_suffix("") / "0.vtu")
-        with failing_together(comm):
-            if comm.rank == 0:
-                self._entries()
+        super().prepare(run)
+        self._collection.prepare(run)
 
     def begin(self, run: Run) -> None:
-        with failing_together(run.scheme.comm):
-            if run.scheme.comm.rank == 0:
-                self._put_aside(run)
-        run.record.files.add(self.path)
-
-    def _frames(self) -> list[tuple[int, Path]]:
-        """The files that a series has written in the folder, each with its frame's number."""
-        matches = (
-            (_FRAME.fullmatch(each.name), each) for each in self.path.with_suffix("").iterdir()
-        )
-        return [(int(match[1]), each) for match, each in matches if match]
-
-    def _put_aside(self, run: Run) -> None:
-        entries = self._entries()
-        count = entries_to_keep(run, self.path, [_time(entry) for entry in entries])
-        if count == len(entries) and all(number < count for number, _ in self._frames()):
-            return
-        backup = backup_path(run, self.path)
-        folder, old = backup.with_suffix(""), self.path.with_suffix("")
-        folder.mkdir(exist_ok=True)
-        # The last frame that is kept may be written again, so the backup needs its own.
-        for number, file in self._frames():
-            if number >= count:
-                file.rename(folder / file.name)
-            elif number == count - 1:
-                shutil.copy2(file, folder)
-        moved = copy.deepcopy(entries)
-        for entry in moved[max(count - 1, 0) :]:
-            parent, _, name = entry.get("file", "").rpartition("/")
-            if parent == old.name and (folder / name).exists():
-                entry.set("file", f"{folder.name}/{name}")
-        _write_collection(backup, moved)
-        _write_collection(self.path, entries[:count])
-        announce_backup(run, self.path, backup)
-
-    def _entries(self) -> list[xml.Element]:
-        if not self.path.exists() or not self.path.stat().st_size:
-            return []
-        try:
-            return sorted(xml.parse(self.path).iter("DataSet"), key=_time)
-        except (xml.ParseError, KeyError, ValueError) as error:
-            raise ValueError(
-                f"{str(self.path)!r} is not a VTK series ({error}). Move it away."
-            ) from None
+        self._collection.begin(run)
 
     def write(self, run: Run) -> None:
-        from sbp_firedrake.output.grids import write_cells
-
-        scheme, comm, folder = run.scheme, run.scheme.comm, self.path.with_suffix("")
-        with failing_together(comm):
-            entries = self._entries() if comm.rank == 0 else []
-            earlier = [entry for entry in entries if is_before(_time(entry), run.t)]
-            for frame, file in self._frames() if len(earlier) < len(entries) else ():
-                if frame >= len(earlier):
-                    file.unlink()  # It may have been written by another number of ranks.
-        number = f"{comm.bcast(len(earlier)):05d}"
-        fields, even = Fields(scheme, run.q), np.linspace(-1, 1, scheme.degree + 1)
+        scheme = run.scheme
+        fields, even = Fields(scheme, run.q), even_points(scheme.degree)
         values = {name: fields.values(name, even) for name in field_names(scheme)}
-        name = f"{number}.vtu" if comm.size == 1 else f"{number}_{comm.rank}.vtu"
-        pieces = comm.gather(name if len(fields.positions) else None)
-        with failing_together(comm):
-            if len(fields.positions):
-                with replacing(folder / name) as target:
-                    positions = resample(
-                        fields.positions, fields.nodes, even, scheme.cell.dimension
-                    )
-                    write_cells(target, positions, values, fields.left_handed)
-        with failing_together(comm):
-            if pieces is not None:
-                if comm.size > 1:
-                    name = f"{number}.pvtu"
-                    vectors = {
-                        key: each.ndim == fields.positions.ndim for key, each in values.items()
-                    }
-                    _write_index(folder / name, [piece for piece in pieces if piece], vectors)
-                latest = xml.Element("DataSet", timestep=repr(run.t), file=f"{folder.name}/{name}")
-                _write_collection(self.path, [*earlier, latest])
+        self._collection.append(run, partial(write_frame, scheme.comm, fields, values))

@@ -12,7 +12,7 @@ from sbp_firedrake.output.earlier_runs import announce_backup, backup_path
 from sbp_firedrake.output.fields import Fields, field_names, resample, vector_names
 from sbp_firedrake.output.files import PathLike, output_path, replacing, require_writable
 from sbp_firedrake.parallel import failing_together
-from sbp_firedrake.solvers.schedule import Output, Run
+from sbp_firedrake.solvers.schedule import Output, Run, present_moment
 
 _AXES = ("x", "y", "z")
 
@@ -69,6 +69,7 @@ class Slice(Output):
         self._limits = (None, None) if limits is None else _range("limits", limits)
 
     def prepare(self, run: Run) -> None:
+        super().prepare(run)
         scheme, dimension = run.scheme, run.scheme.cell.dimension
         require_writable(scheme.comm, self.path)
         names = field_names(scheme)
@@ -157,11 +158,11 @@ class Slice(Output):
         pieces = comm.gather(self._sample(run))
         with failing_together(comm):
             if pieces is not None:
-                self._draw(np.concatenate(pieces), dimension, run.t)
+                self._draw(np.concatenate(pieces), dimension, present_moment(run))
                 if self.at_start:
                     shutil.copy(self.path, self.path.with_stem(f"{self.path.stem}_{run.steps:07d}"))
 
-    def _draw(self, pieces: np.ndarray, dimension: int, t: float) -> None:
+    def _draw(self, pieces: np.ndarray, dimension: int, moment: str) -> None:
         for m, (low, high) in enumerate(self._window[: pieces.shape[2] - 1]):
             pieces = pieces[
                 (pieces[..., m].max(axis=1) >= low) & (pieces[..., m].min(axis=1) <= high)
@@ -171,7 +172,7 @@ class Slice(Output):
         title = self._name
         if dimension == 3:
             title += f" on {_AXES[self._axis]} = {round(self._plane, 12) + 0:.4g}"
-        title += f" at t = {t:.6g}"
+        title += f" at {moment}"
         if dimension == 1:
             figure = pictures.line(pieces, title, self._window, self._limits)
         else:

@@ -267,6 +267,16 @@ class Scheme:
         record_refusal("scheme.rhs", [q, self.mesh, *self.system.inputs.terminals], out)
         return out
 
+    def jacobian(self, q: fd.Function, t: float | None = None) -> PETSc.Mat:
+        """∂(dq/dt)/∂q, assembled and numbered as ``q.dat.vec`` is.
+
+        Shock capturing's α is held fixed.
+        """
+        states = self.physical_states(q, t := time_for(q, t)).ravel()
+        with self._working_at(t):
+            self.system.inputs.refresh(t)
+            return self.system.jacobian(states, t, q)  # type: ignore[attr-defined]
+
     def primitives(self, q: fd.Function) -> fd.Function:
         """A new Function with the primitive variables of `q`."""
         values = self._primitives(q)

@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Any, Protocol
 
 import firedrake as fd
+import numpy as np
 
 from sbp_firedrake.errors import require_integer, require_number
-from sbp_firedrake.parallel import failing_together
+from sbp_firedrake.parallel import failing_together, on_any_rank
 from sbp_firedrake.schemes.scheme import Scheme
 
 # A time this close to a multiple of the interval, in intervals, is that multiple.
@@ -23,6 +24,10 @@ class RunRecord:
 
     Attributes
     ----------
+    is_steady
+        Whether its steps are iterations, at one time and with dt = 0.
+    stop_requested
+        Set on all ranks by an output, for the solver to end this `solve` with its last outputs.
     edits
         How often the user has changed q between two calls of `solve`.
     files
@@ -34,6 +39,8 @@ class RunRecord:
     start_time: float
     start_steps: int = 0
     is_resumed: bool = False
+    is_steady: bool = False
+    stop_requested: bool = False
     data_reads_q: bool = False
     data_reads_clock: bool = False
     edits: int = 0
@@ -58,8 +65,12 @@ class Run(Protocol):
     def steps(self) -> int: ...
 
 
+def present_moment(run: Run) -> str:
+    return f"step {run.steps}" if run.record.is_steady else f"t = {run.t:.6g}"
+
+
 class Output(ABC):
-    """Something that `TimeStepper.solve` does at its start, on a schedule, and at its end.
+    """Something that a solver's `solve` does at its start, on a schedule, and at its end.
 
     Parameters
     ----------
@@ -71,6 +82,7 @@ class Output(ABC):
 
     at_start = True
     saves_state = False
+    follows_steps = False
 
     def __init__(self, *, every: float | None = None, every_steps: int | None = None) -> None:
         if every is not None and every_steps is not None:
@@ -81,11 +93,20 @@ class Output(ABC):
         )
         self._done_at: tuple | None = None
 
-    def prepare(self, run: Run) -> None:  # noqa: B027
+    def prepare(self, run: Run) -> None:
         """Called at the start of each `solve`, before any output writes: raise now if at all."""
+        if run.record.is_steady and self.every is not None:
+            raise ValueError(
+                f"A steady run has no time, so its {type(self).__name__} cannot take every. "
+                "Use every_steps."
+            )
 
     def begin(self, run: Run) -> None:  # noqa: B027
         """Called once all the outputs are prepared, to put an earlier run's files aside."""
+
+    def follow(self, run: Run) -> None:
+        """Called if it `follows_steps`: after each step, and when the user has changed q."""
+        raise NotImplementedError
 
     def save_last_state(self, run: Run, keep_scheduled: bool) -> Path:
         """Called if it `saves_state` and the run is cut short. Returns where."""
@@ -155,3 +176,40 @@ class Callback(Output):
     def write(self, run: Run) -> None:
         with failing_together(run.scheme.comm, users_code=True):
             self.function(run)
+
+
+class StopWhen(Output):
+    """Ends a `solve`, with its last outputs, once ``condition(solver)`` is true on any rank.
+
+    Parameters
+    ----------
+    condition
+        What to ask, on every rank. It is first asked after a step.
+    every, every_steps
+        The interval in time or in steps. With neither, every step.
+    """
+
+    at_start = False
+
+    def __init__(
+        self,
+        condition: Callable[[Any], bool],
+        *,
+        every: float | None = None,
+        every_steps: int | None = None,
+    ) -> None:
+        unscheduled = every is None and every_steps is None
+        super().__init__(every=every, every_steps=1 if unscheduled else every_steps)
+        if not callable(condition):
+            raise TypeError(f"StopWhen needs a function of the solver, not {condition!r}.")
+        self.condition = condition
+
+    def write(self, run: Run) -> None:
+        with failing_together(run.scheme.comm, users_code=True):
+            answer = self.condition(run)
+            if not isinstance(answer, bool | np.bool_):
+                raise TypeError(
+                    f"The condition of StopWhen must give True or False, not {answer!r:.80}."
+                )
+        if on_any_rank(run.scheme.comm, answer):
+            run.record.stop_requested = True

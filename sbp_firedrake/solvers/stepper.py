@@ -1,7 +1,6 @@
 """Explicit time stepping that keeps the state physical."""
 
 import math
-import signal
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -20,9 +19,10 @@ from sbp_firedrake.schemes.scheme import Scheme
 from sbp_firedrake.schemes.variables import stamp
 from sbp_firedrake.solvers.integrator import Integrator
 from sbp_firedrake.solvers.progress import progress_bar
-from sbp_firedrake.solvers.schedule import Output, RunRecord, as_outputs
+from sbp_firedrake.solvers.schedule import Output, RunRecord
 from sbp_firedrake.solvers.step_control import StepControl
 from sbp_firedrake.solvers.stops import Stops
+from sbp_firedrake.solvers.writer import Writer
 
 _Reason = PETSc.TS.ConvergedReason
 
@@ -108,7 +108,7 @@ class TimeStepper:
         progress: bool | None = None,
         wall_time: float | None = None,
     ) -> None:
-        """Step to exactly `t_end`, unless an option or a callback's converged reason says to stop.
+        """Step to exactly `t_end`, unless an option or an output says to stop.
 
         With a `Checkpoint` among the outputs, Ctrl-C, SIGTERM, SIGUSR1 and a blow-up first save the
         last good state.
@@ -129,30 +129,24 @@ class TimeStepper:
         NonPhysicalStateError
             If no step is small enough. `q` and `t` are then those of the last good step.
         """
-        comm, t_end, outputs = self.scheme.comm, require_number("t_end", t_end), as_outputs(outputs)
+        t_end, writer = require_number("t_end", t_end), Writer(self, outputs)
         if t_end < self.t and not _same_time(t_end, self.t):
             raise ValueError(f"t_end = {t_end:g} is before the present time, {self.t:g}.")
         seconds = math.inf if wall_time is None else require_number("wall_time", wall_time)
-        stops = Stops(self.ts, comm, seconds, any(output.saves_state for output in outputs))
+        stops = Stops(self.ts, self.scheme.comm, seconds, writer.can_save)
         with self._in_control(), stops:
-            for output in outputs:
-                output.prepare(self)
+            writer.prepare()
             self.record.edits += self._notice_changes()
-            for output in outputs:
-                output.begin(self)
+            writer.begin()
             self._view("-ts_view_pre")
-            try:
-                reason = self._run(t_end, outputs, stops, progress)
-            except KeyboardInterrupt:
-                if not stops.has_passed_on:  # A user's function has raised it, on all ranks.
-                    self._save(outputs, "The run has been interrupted.")
-                raise
+            with writer.saving_if_interrupted(stops):
+                reason = self._run(t_end, writer, stops, progress)
             if reason != _Reason.DIVERGED_STEP_REJECTED:
-                self._write(outputs)
+                self._write(writer, writer.outputs)
             self.ts.setConvergedReason(reason)
             self._view("-ts_view")
             if number := stops.poll().signal:
-                self._interrupt(number, outputs, stops)
+                writer.interrupt(number, stops)
 
     def advance(self) -> None:
         """Take one step."""
@@ -164,22 +158,25 @@ class TimeStepper:
     def carry_on(self, steps: int, dt: float, same_nodes: bool) -> None:
         """Take over the count and the size of an earlier run's steps, as `resume` does."""
         self.ts.setStepNumber(steps)
-        self._control.carry_on(dt, same_nodes)
+        if dt:  # A steady run has no step to hand on.
+            self._control.carry_on(dt, same_nodes)
         self.record.start_steps, self.record.is_resumed = steps, True
 
-    def _run(self, t_end: float, outputs: list[Output], stops: Stops, progress: bool | None) -> int:
+    def _run(self, t_end: float, writer: Writer, stops: Stops, progress: bool | None) -> int:
         """Step and write until there is a reason to stop, and return it."""
         ts, comm = self.ts, self.scheme.comm
         last_step = self.steps + self._method.number("ts_run_steps", math.inf)
         self._warn_if_already_over(t_end)
         ts.setConvergedReason(_Reason.CONVERGED_ITERATING)
-        self._write([output for output in outputs if output.at_start])
+        self._write(writer, writer.at_start)
         ts.monitor(self.steps, self.t, self._integrator.vector)
         with progress_bar(comm, self.t, t_end, progress) as bar:
             while True:
                 t, end, requests = self.t, min(t_end, ts.getMaxTime()), stops.poll()
                 if requests.signal:
-                    self._interrupt(requests.signal, outputs, stops)
+                    writer.interrupt(requests.signal, stops)
+                if self.record.stop_requested:
+                    return _Reason.CONVERGED_USER
                 if requests.reason or t >= end:
                     return requests.reason or _Reason.CONVERGED_TIME
                 if self.steps >= min(ts.getMaxSteps(), last_step):
@@ -187,19 +184,19 @@ class TimeStepper:
                 if requests.out_of_time:
                     announce(comm, f"The wall time is used up, so the run stops at t = {t:.6g}.")
                     return _Reason.CONVERGED_USER
-                times = [output.next_time(t) for output in outputs]
+                times = [output.next_time(t) for output in writer.outputs]
                 limits = [end if _same_time(each, end) else each for each in times]
                 try:
                     self._step(min([end if self._method.lands_on_end else math.inf, *limits]))
                 except NonPhysicalStateError as error:
-                    self._save(outputs, "The run has blown up.", error)
+                    writer.save("The run has blown up.", error)
                     if self._method.raises_on_failure:
                         raise
                     warn(comm, f"The run has stopped. {error}")
                     return _Reason.DIVERGED_STEP_REJECTED
-                scheduled = zip(outputs, times, strict=True)
-                if due := [each for each, at in scheduled if each.is_due(self.steps, self.t, at)]:
-                    self._write(due)
+                writer.follow()
+                if due := writer.due(times):
+                    self._write(writer, due)
                 bar.update(min(self.t, t_end) - t)
 
     def _warn_if_already_over(self, t_end: float) -> None:
@@ -222,30 +219,13 @@ class TimeStepper:
         self._control.report()
         self.ts.monitor(self.steps, self.t, self._integrator.vector)
 
-    def _write(self, outputs: list[Output]) -> None:
+    def _write(self, writer: Writer, outputs: list[Output]) -> None:
         self._last_seen[:] = self._integrator.states
         if outputs:
             self._refuse_adjoints()
-            for output in outputs:
-                output.write_once(self)
-            # On several ranks PETSc keeps the memory of dropped objects until it is told.
-            PETSc.garbage_cleanup(self.scheme.comm)
-            self._notice_changes()
-
-    def _interrupt(self, number: int, outputs: list[Output], stops: Stops) -> None:
-        self._save(outputs, f"The run has received {signal.Signals(number).name}.")
-        stops.pass_on(number)
-
-    def _save(self, outputs: list[Output], cause: str, blow_up: Exception | None = None) -> None:
-        for output in (output for output in outputs if output.saves_state):
-            try:
-                path = output.save_last_state(self, keep_scheduled=blow_up is not None)
-                message = f"The last good state, of t = {self.t:.6g}, is saved in {str(path)!r}."
-            except (OSError, ValueError) as error:
-                message = f"The last good state could not be saved. {error}"
-            announce(self.scheme.comm, f"{cause} {message}")
-            if blow_up is not None:
-                blow_up.add_note(message)
+            writer.write(outputs)
+            if self._notice_changes():
+                writer.follow()
 
     def _view(self, option: str) -> None:
         with self._method.options.inserted_options():

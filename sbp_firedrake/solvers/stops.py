@@ -20,9 +20,12 @@ class Requests(NamedTuple):
 
 
 class Stops:
-    """Holds signals back until the ranks can act on them together, between two steps."""
+    """Holds signals back until the ranks can act on them together, between two steps.
 
-    def __init__(self, ts: PETSc.TS, comm: MPI.Comm, wall_time: float, can_save: bool) -> None:
+    A solver with no `ts` has no converged reason to ask for.
+    """
+
+    def __init__(self, ts: PETSc.TS | None, comm: MPI.Comm, wall_time: float, can_save: bool) -> None:
         self._ts, self._comm, self._deadline = ts, comm, time.monotonic() + wall_time
         # Batch systems send SIGUSR1 as a warning, and SIGTERM at the end.
         self._signals = [signal.SIGINT, *([signal.SIGTERM, signal.SIGUSR1] if can_save else [])]
@@ -57,7 +60,7 @@ class Stops:
             raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)
 
     def poll(self) -> Requests:
-        reason = self._ts.getConvergedReason()
+        reason = 0 if self._ts is None else self._ts.getConvergedReason()
         flags = [self._received, reason, -reason, time.monotonic() > self._deadline]
         if self._comm.size > 1:
             self._comm.Allreduce(MPI.IN_PLACE, agreed := np.array(flags, np.int32), MPI.MAX)

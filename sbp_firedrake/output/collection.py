@@ -1,0 +1,122 @@
+"""A ``.pvd`` file and the folder of its frames, which a restarted run continues."""
+
+import copy
+import re
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+from xml.etree import ElementTree as xml
+
+from sbp_firedrake.output.earlier_runs import (
+    announce_backup,
+    backup_path,
+    entries_to_keep,
+    is_before,
+)
+from sbp_firedrake.output.files import replacing, require_writable
+from sbp_firedrake.parallel import failing_together
+from sbp_firedrake.solvers.schedule import Run
+
+_FRAME = re.compile(r"(\d{5,})(_\d+)?\.p?vtu")
+# The group of a steady run's frames, whose times are steps.
+_STEADY = "steady"
+
+
+def _time(entry: xml.Element) -> float:
+    return float(entry.attrib["timestep"])
+
+
+def write_xml(path: Path, root: xml.Element) -> None:
+    xml.indent(root)
+    with replacing(path) as target:
+        xml.ElementTree(root).write(target, encoding="utf-8", xml_declaration=True)
+
+
+def _write_collection(path: Path, entries: list[xml.Element]) -> None:
+    root = xml.Element("VTKFile", type="Collection", version="0.1")
+    xml.SubElement(root, "Collection").extend(entries)
+    write_xml(path, root)
+
+
+class Collection:
+    """The methods are collective."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def prepare(self, run: Run) -> None:
+        comm = run.scheme.comm
+        require_writable(comm, self.path)
+        require_writable(comm, self.path.with_suffix("") / "0.vtu")
+        with failing_together(comm):
+            if comm.rank == 0:
+                self._entries()
+
+    def begin(self, run: Run) -> None:
+        with failing_together(run.scheme.comm):
+            if run.scheme.comm.rank == 0:
+                self._put_aside(run)
+        run.record.files.add(self.path)
+
+    def _frames(self) -> list[tuple[int, Path]]:
+        """The files that a series has written in the folder, each with its frame's number."""
+        matches = (
+            (_FRAME.fullmatch(each.name), each) for each in self.path.with_suffix("").iterdir()
+        )
+        return [(int(match[1]), each) for match, each in matches if match]
+
+    def _leading_up(self, run: Run, entries: list[xml.Element]) -> int:
+        if any((entry.get("group") == _STEADY) != run.record.is_steady for entry in entries):
+            return 0
+        if run.record.is_steady:
+            return len(entries) if self.path in run.record.files else 0
+        return entries_to_keep(run, self.path, [_time(entry) for entry in entries])
+
+    def _put_aside(self, run: Run) -> None:
+        entries = self._entries()
+        count = self._leading_up(run, entries)
+        if count == len(entries) and all(number < count for number, _ in self._frames()):
+            return
+        backup = backup_path(run, self.path)
+        folder, old = backup.with_suffix(""), self.path.with_suffix("")
+        folder.mkdir(exist_ok=True)
+        # The last frame that is kept may be written again, so the backup needs its own.
+        for number, file in self._frames():
+            if number >= count:
+                file.rename(folder / file.name)
+            elif number == count - 1:
+                shutil.copy2(file, folder)
+        moved = copy.deepcopy(entries)
+        for entry in moved[max(count - 1, 0) :]:
+            parent, _, name = entry.get("file", "").rpartition("/")
+            if parent == old.name and (folder / name).exists():
+                entry.set("file", f"{folder.name}/{name}")
+        _write_collection(backup, moved)
+        _write_collection(self.path, entries[:count])
+        announce_backup(run, self.path, backup)
+
+    def _entries(self) -> list[xml.Element]:
+        if not self.path.exists() or not self.path.stat().st_size:
+            return []
+        try:
+            return sorted(xml.parse(self.path).iter("DataSet"), key=_time)
+        except (xml.ParseError, KeyError, ValueError) as error:
+            raise ValueError(
+                f"{str(self.path)!r} is not a VTK series ({error}). Move it away."
+            ) from None
+
+    def append(self, run: Run, write_frame: Callable[[Path], Path]) -> None:
+        """Add a frame. `write_frame` gets a path with no suffix, and returns the file to list."""
+        comm, folder = run.scheme.comm, self.path.with_suffix("")
+        now, group = (run.steps, {"group": _STEADY}) if run.record.is_steady else (run.t, {})
+        with failing_together(comm):
+            entries = self._entries() if comm.rank == 0 else []
+            earlier = [entry for entry in entries if is_before(_time(entry), now)]
+            for frame, file in self._frames() if len(earlier) < len(entries) else ():
+                if frame >= len(earlier):
+                    file.unlink()  # It may have been written by another number of ranks.
+        file = write_frame(folder / f"{comm.bcast(len(earlier)):05d}")
+        with failing_together(comm):
+            if comm.rank == 0:
+                latest = {"timestep": str(now), "file": f"{folder.name}/{file.name}", **group}
+                _write_collection(self.path, [*earlier, xml.Element("DataSet", latest)])

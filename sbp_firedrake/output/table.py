@@ -1,0 +1,136 @@
+"""A CSV file to which a run adds rows, and which a restarted run continues."""
+
+import csv
+import re
+import shutil
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from sbp_firedrake.output.earlier_runs import (
+    announce_backup,
+    backup_path,
+    entries_to_keep,
+    is_before,
+)
+from sbp_firedrake.output.files import replacing, require_writable
+from sbp_firedrake.parallel import failing_together
+from sbp_firedrake.solvers.schedule import Run, RunRecord
+
+Row = list[str]
+
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
+# Spreadsheets split cells at semicolons in some countries, whatever the quotes.
+_FORMULA = re.compile(r'(^|[,;])([\s"]*[=+\-@])')
+
+
+def as_text(name: str) -> str:
+    """A column's name on one line, with an apostrophe wherever a formula could begin."""
+    return _FORMULA.sub(r"\1'\2", _CONTROL.sub(" ", name))
+
+
+def _precedes(row: Row, run: Run) -> bool:
+    """The rows of a steady run have one time, and are in the order of their steps."""
+    t, step = float(row[0]), float(row[1])
+    return is_before(t, run.t) or (not is_before(run.t, t) and step < run.steps)
+
+
+class Table:
+    """Rows that start with t and step. The methods are collective, and the first rank writes.
+
+    Parameters
+    ----------
+    path
+        The file.
+    kind
+        What it is called in errors, such as "a history".
+    """
+
+    def __init__(self, path: Path, kind: str) -> None:
+        self.path, self._kind = path, kind
+        self._record: RunRecord | None = None
+        self._latest: Row | None = None
+
+    def continues(self, run: Run) -> bool:
+        """Whether an earlier `solve` of this run has begun it."""
+        return self._record is run.record
+
+    def prepare(self, run: Run, names: Iterable[str], labels: Sequence[Sequence] = ()) -> None:
+        """`names` follow t and step. Each write's rows go on with these `labels`, if it has any."""
+        comm = run.scheme.comm
+        self._names = ["t", "step", *map(as_text, names)]
+        if repeated := [name for name, count in Counter(self._names).items() if count > 1]:
+            raise ValueError(
+                f"{str(self.path)!r} would have two columns named {repeated[0]!r}. Rename one."
+            )
+        require_writable(comm, self.path)
+        with failing_together(comm):
+            if comm.rank == 0 and not self.continues(run):
+                rows = self._leading_up(run)[0]
+                known = {tuple(map(str, each)) for each in labels}
+                if labels and any(tuple(x[2 : 2 + len(labels[0])]) not in known for x in rows):
+                    raise self._refusal("it has other points")
+
+    def begin(self, run: Run) -> None:
+        if self.continues(run):
+            return
+        with failing_together(run.scheme.comm):
+            if run.scheme.comm.rank == 0:
+                rows, is_all = self._leading_up(run)
+                if not is_all:
+                    shutil.copy2(self.path, backup := backup_path(run, self.path))
+                    announce_backup(run, self.path, backup)
+                self._rewrite(rows)
+                self._latest = rows[-1] if rows else None
+        run.record.files.add(self.path)
+        self._record = run.record
+
+    def append(self, run: Run, rows: Iterable[Iterable[float]]) -> None:
+        """Add the first rank's `rows`, in place of any that there are for this moment."""
+        with failing_together(run.scheme.comm):
+            if run.scheme.comm.rank == 0:
+                if not self.path.exists() or (self._latest and not _precedes(self._latest, run)):
+                    self._rewrite([row for row in self._read()[1] if _precedes(row, run)])
+                self._latest = [str(run.t), str(run.steps)]
+                with self.path.open("a", newline="", encoding="utf-8") as file:
+                    csv.writer(file).writerows([*self._latest, *row] for row in rows)
+
+    def _refusal(self, reason: object) -> ValueError:
+        return ValueError(
+            f"{str(self.path)!r} is not {self._kind} that this run can continue: {reason}. "
+            "Move it away, or choose another name."
+        )
+
+    def _read(self) -> tuple[Row, list[Row]]:
+        try:
+            text = self.path.read_text(encoding="utf-8-sig") if self.path.exists() else ""
+            # A kill may have cut the last line short.
+            whole = text[: text.rfind("\n") + 1].splitlines(keepends=True)
+            names, *rows = [row for row in csv.reader(whole) if any(row)] or [self._names]
+            if names[:2] != ["t", "step"]:
+                raise ValueError("its first columns are not t and step")
+            for t, step, *_ in rows:
+                float(t), float(step)
+        except (ValueError, csv.Error) as error:
+            raise self._refusal(error) from None
+        return names, rows
+
+    def _leading_up(self, run: Run) -> tuple[list[Row], bool]:
+        """The rows that this run goes on from, and whether those are all."""
+        names, found = self._read()
+        times = [float(row[0]) for row in found]
+        if run.record.is_steady and self.path not in run.record.files:
+            rows = found[: sum(is_before(time, run.t) for time in times)]
+        else:
+            rows = found[: entries_to_keep(run, self.path, times)]
+        earlier = [row for row in rows if _precedes(row, run)]
+        if earlier and names != self._names:
+            raise self._refusal(f"its columns are {', '.join(names)}")
+        # The rows of the present moment may be written again, but not those of later steps.
+        if names != self._names or len({row[1] for row in rows[len(earlier) :]}) > 1:
+            rows = earlier
+        return rows, len(rows) == len(found)
+
+    def _rewrite(self, rows: list[Row]) -> None:
+        with replacing(self.path) as target, target.open("w", newline="", encoding="utf-8") as file:
+            csv.writer(file).writerows([self._names, *rows])
