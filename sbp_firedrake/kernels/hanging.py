@@ -3,23 +3,34 @@
 i runs over the large face's points and j over the small one's. I_ji interpolates from i to j, and
 its adjoint under the faces' quadrature, W_j I_ji / W_i, takes values back. Side 0 of an array is
 the large face, and side 1 the small one. What the large side gets is one part of a sum.
+
+Only the two-point fluxes need I entry by entry. All that is linear takes it one axis at a time.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from sbp_firedrake.codegen.builder import Kernel
+from sbp_firedrake.codegen.builder import Array, Kernel
 from sbp_firedrake.codegen.lanes import FACE_GROUPS, LANES
 from sbp_firedrake.equations.base import Node, central, no_dissipation
 from sbp_firedrake.equations.faces import Coupling
 from sbp_firedrake.kernels.node_store import NodeStore
 from sbp_firedrake.kernels.sizes import Sizes
 from sbp_firedrake.reference_cell import ReferenceCell
-from sbp_firedrake.symbolic import Scalar, Vector, absolute, if_less, maximum, minimum, placeholders
+from sbp_firedrake.symbolic import (
+    Scalar,
+    Vector,
+    absolute,
+    dot,
+    if_less,
+    maximum,
+    minimum,
+    placeholders,
+)
 
 # With shock capturing, a face is of first order once a positive quantity varies over it by this
 # factor and 1 more. Below it, the negative entries of I can do no harm.
@@ -34,24 +45,36 @@ class _Entry(NamedTuple):
     lane: Scalar
 
 
+# An entry of an array, by its point on a face, its row and its lane.
+_OnFace = Callable[[Scalar, Scalar, Scalar], Scalar]
+
+
 class _MortarKernel(Kernel):
     def __init__(self, name: str, cell: ReferenceCell, halved: int) -> None:
         super().__init__(name)
+        self.cell, self.halved = cell, halved
         self.size, self.share = cell.face_size, 0.5**halved
-        matrix, weights = cell.to_half(halved), cell.face_weights
-        j, i = np.nonzero(matrix)
-        self._ends = self.table(np.column_stack([i, j]))
-        self._factors = self.table(
-            np.column_stack([matrix[j, i], matrix[j, i] * weights[j] / weights[i]])
-        )
+        # I and its adjoint along one axis.
+        self.forward, weights = ReferenceCell(2, cell.degree).to_half(1), cell.operator.weights
+        self.back = self.forward.T * weights / weights[:, None]
 
     @contextmanager
-    def entries(self) -> Iterator[_Entry]:
-        """Those of I that are not zero."""
-        with self.loop(self._ends.shape[0]) as k, self.lanes() as lane:
-            yield _Entry(
-                self._ends[k, 0], self._ends[k, 1], self._factors[k, 0], self._factors[k, 1], lane
-            )
+    def rows_and_lanes(self, rows: int) -> Iterator[tuple[Scalar, Scalar]]:
+        with self.loop(rows) as row, self.lanes() as lane:
+            yield row, lane
+
+    def apply(self, matrix: np.ndarray, source: _OnFace, target: _OnFace, rows: int) -> None:
+        """Apply `matrix` along each halved axis. The target may be the source."""
+        size, lines = self.cell.size, self.size // self.cell.size
+        for along, across in [(lines, 1), (1, size)][: self.halved]:
+            with self.loop(lines) as line, self.rows_and_lanes(rows) as at:
+                points = [line * across + k * along for k in range(size)]
+                values = [source(point, *at) for point in points]
+                self.store_together(
+                    [target(point, *at) for point in points],
+                    [dot(factors, values) for factors in matrix.tolist()],
+                )
+            source = target
 
     def add(self, *terms: tuple[Vector, Vector]) -> None:
         targets = [each for target, _ in terms for each in target]
@@ -71,15 +94,26 @@ class _FluxKernel(_MortarKernel):
             coupling.surface_flux is not None or coupling.dissipation is not no_dissipation
         )
         self.is_robust = has_shocks and self.dissipates
+        matrix, weights = cell.to_half(halved), cell.face_weights
+        j, i = np.nonzero(matrix)
+        self._ends = self.table(np.column_stack([i, j]))
+        self._factors = self.table(
+            np.column_stack([matrix[j, i], matrix[j, i] * weights[j] / weights[i]])
+        )
         self.geometry = self.local("geometry", self.size, cell.dimension + 2, LANES)
         self.result = self.local("result", 2, self.size, sizes.face_result, LANES)
         self.nodes = NodeStore(self, self.equations, 2 * self.size, self._uses)
         # The variables whose jumps are dissipated, and then the gradient variables.
         self.variables = self.work(2, self.size, sizes.face_result, LANES)
-        self.jumps, self.speeds = (
-            self.work(self.size, sizes.face_result, LANES),
-            self.work(self.size, LANES),
-        )
+        self.speeds = self.work(self.size, LANES)
+
+    @contextmanager
+    def entries(self) -> Iterator[_Entry]:
+        """Those of I that are not zero."""
+        with self.loop(self._ends.shape[0]) as k, self.lanes() as lane:
+            yield _Entry(
+                self._ends[k, 0], self._ends[k, 1], self._factors[k, 0], self._factors[k, 1], lane
+            )
 
     def _uses(self, a: Node, b: Node) -> list[Scalar]:
         normal, jump = (
@@ -118,23 +152,15 @@ class _FluxKernel(_MortarKernel):
             values = [states[lane, side, k, row] for row in range(sizes.unknowns)]
             self.store(self.result.rows(side, k, lane)[: sizes.unknowns], values)
         with self.loop(2) as side, self.loop(self.size) as k, self.lanes() as lane:
-            result = self.result.rows(side, k, lane)
-            node = equations.node(result[: sizes.unknowns])
+            node = equations.node(self.result.rows(side, k, lane)[: sizes.unknowns])
             gradient = equations.gradient_variables(node) if equations.viscous else Vector([])
             variables = node.state if self.is_robust else equations.entropy_variables(node)
-            self.store_together(
+            self.store(
                 [
                     *self.nodes.targets(side * self.size + k, lane),
                     *self.variables.rows(side, k, lane),
-                    *result,
                 ],
-                [
-                    *self.nodes.values(node),
-                    *variables,
-                    *gradient,
-                    *[0.0] * sizes.unknowns,
-                    *(gradient * self.share),
-                ],
+                [*self.nodes.values(node), *variables, *gradient],
             )
 
     def find_speeds(self) -> None:
@@ -147,7 +173,7 @@ class _FluxKernel(_MortarKernel):
             speed = area * self.equations.wave_speed(self.nodes.load(i, lane), normal)
             self.store([self.speeds[j, lane]], [maximum(self.speeds[j, lane], speed)])
 
-    def find_roughness(self) -> Scalar:
+    def find_roughness(self) -> Array:
         """From 0 to 1 for each pair, by how much its positive quantities vary."""
         roughness = self.work(LANES)
 
@@ -170,40 +196,51 @@ class _FluxKernel(_MortarKernel):
             self.store([roughness[lane]], [minimum(excess, 1.0)])
         return roughness
 
-    def fluxes(self) -> Kernel:
-        unknowns, equations = self.sizes.unknowns, self.equations
-        self.load()
+    def store_jump_terms(self, roughness: Array | None) -> None:
+        """Begin the result with what is linear in δ_j: the damping, and the face's variables."""
+        unknowns, rows = self.sizes.unknowns, self.sizes.face_result
+
+        def on_large(k: Scalar, row: Scalar, lane: Scalar) -> Scalar:
+            return self.result[0, k, row, lane]
+
+        self.apply(self.forward, lambda *at: self.variables[0, *at], on_large, rows)
         with self.loop(self.size) as j, self.lanes() as lane:
-            self.store(self.jumps.rows(j, lane), self.variables.rows(1, j, lane))
-        with self.entries() as (i, j, forward, _, lane):
-            self.add((self.jumps.rows(j, lane), self.variables.rows(0, i, lane) * -forward))
+            node, normal, area, scale = self.at_small(j, lane)
+            large, own = self.result.rows(0, j, lane), self.variables.rows(1, j, lane)
+            jump = own - large
+            damping = self._damping(node, jump, normal, scale) * area
+            if roughness is not None:
+                speed = 0.5 * self.speeds[j, lane] * (1 - roughness[lane])
+                damping = damping + jump[:unknowns] * speed
+            half = jump[unknowns:] * 0.5
+            self.store_together(
+                [*large, *self.result.rows(1, j, lane)],
+                [*-damping, *(half * self.share), *damping, *(own[unknowns:] - half)],
+            )
+        self.apply(self.back, on_large, on_large, rows)
+        if self.equations.viscous:
+            with self.loop(self.size) as i, self.lanes() as lane:
+                own = self.variables.rows(0, i, lane)[unknowns:]
+                self.add((self.result.rows(0, i, lane)[unknowns:], own * self.share))
+
+    def fluxes(self) -> Kernel:
+        unknowns, equations, roughness = self.sizes.unknowns, self.equations, None
+        self.load()
         if self.is_robust:
             self.find_speeds()
             roughness = self.find_roughness()
-        damping = self.work(self.size, unknowns, LANES)
-        with self.loop(self.size) as j, self.lanes() as lane:
-            (node, normal, area, scale), jump = self.at_small(j, lane), self.jumps.rows(j, lane)
-            at_face = self.variables.rows(1, j, lane)[unknowns:] - jump[unknowns:] * 0.5
-            self.store(
-                [*damping.rows(j, lane), *self.result.rows(1, j, lane)[unknowns:]],
-                [*(self._damping(node, jump, normal, scale) * area), *at_face],
-            )
+        self.store_jump_terms(roughness)
         with self.entries() as (i, j, forward, back, lane):
             (small, normal, area, _), large = self.at_small(j, lane), self.nodes.load(i, lane)
-            flux, jump = (
-                self.coupling.two_point_flux(equations, large, small, normal * area),
-                self.jumps.rows(j, lane),
-            )
-            if self.is_robust:
+            flux = self.coupling.two_point_flux(equations, large, small, normal * area)
+            if roughness is not None:
                 # Rusanov's flux for each pair, with dissipation of the sign that is positive.
-                own_jump = (small.state - large.state) * if_less(forward, 0.0, -1.0, 1.0)
+                jump = (small.state - large.state) * if_less(forward, 0.0, -1.0, 1.0)
                 speed, rough = 0.5 * self.speeds[j, lane], roughness[lane]
-                first_order = central(equations, large, small, normal * area) - own_jump * speed
-                flux = (flux - jump[:unknowns] * speed) * (1 - rough) + first_order * rough
-            flux = flux - damping.rows(j, lane)
-            lifted = jump[unknowns:] * (0.5 * self.share)
+                first_order = central(equations, large, small, normal * area) - jump * speed
+                flux = flux * (1 - rough) + first_order * rough
             self.add(
-                (self.result.rows(0, i, lane), Vector([*flux, *lifted]) * back),
+                (self.result.rows(0, i, lane)[:unknowns], flux * back),
                 (self.result.rows(1, j, lane)[:unknowns], flux * -forward),
             )
         return self
@@ -211,9 +248,36 @@ class _FluxKernel(_MortarKernel):
     def wave_speeds(self) -> Kernel:
         self.load()
         self.find_speeds()
+        with self.loop(2) as side, self.loop(self.size) as k, self.lanes() as lane:
+            self.store([self.result[side, k, 0, lane]], [0.0])
         with self.entries() as (i, j, forward, back, lane):
             targets = Vector([self.result[0, i, 0, lane], self.result[1, j, 0, lane]])
             self.add((targets, Vector([absolute(back), absolute(forward)]) * self.speeds[j, lane]))
+        return self
+
+
+class _TraceKernel(_MortarKernel):
+    @contextmanager
+    def rows_and_lanes(self, rows: int) -> Iterator[tuple[Scalar, Scalar]]:
+        """A point's rows lie together in the traces, so it is they that are vectorised."""
+        with self.loop(LANES) as lane, self.loop(rows, "lane") as row:
+            yield row, lane
+
+    def traces(self, rows: int) -> Kernel:
+        def sides(name: str) -> tuple[_OnFace, _OnFace]:
+            array = self.local(name, LANES, 2, self.size, rows)
+            return (
+                lambda k, row, lane: array[lane, 0, k, row],
+                lambda k, row, lane: array[lane, 1, k, row],
+            )
+
+        (large, small), (for_large, for_small) = sides("pair_traces"), sides("result")
+        self.apply(self.forward / 2, large, for_small, rows)
+        with self.loop(self.size) as j, self.rows_and_lanes(rows) as at:
+            self.store([for_large(j, *at)], [small(j, *at) - for_small(j, *at)])
+        self.apply(self.back, for_large, for_large, rows)
+        with self.loop(self.size) as i, self.rows_and_lanes(rows) as at:
+            self.store([for_large(i, *at)], [for_large(i, *at) + self.share * large(i, *at)])
         return self
 
 
@@ -242,26 +306,4 @@ def mortar_sum_kernel(sizes: Sizes, parts: int) -> Kernel:
 
 def mortar_trace_kernel(sizes: Sizes, cell: ReferenceCell, halved: int) -> Kernel:
     """The traces of F_v·N that conforming neighbours would need, for the mean flux at each j."""
-    kernel, rows = _MortarKernel("hanging_traces", cell, halved), len(sizes.diffused)
-    given, result = (
-        kernel.local(name, LANES, 2, kernel.size, rows) for name in ("pair_traces", "result")
-    )
-    own, other = (kernel.work(2, kernel.size, rows, LANES) for _ in range(2))
-    with kernel.loop(kernel.size) as k, kernel.loop(LANES) as lane:
-        large, small = (
-            Vector(given[lane, side, k, row] for row in range(rows)) for side in range(2)
-        )
-        targets = [
-            each
-            for array in (own, other)
-            for side in range(2)
-            for each in array.rows(side, k, lane)
-        ]
-        kernel.store(targets, [*large, *small, *(large * kernel.share), *[0.0] * rows])
-    with kernel.entries() as (i, j, forward, _, lane):
-        kernel.add((other.rows(1, j, lane), own.rows(0, i, lane) * (kernel.share * forward)))
-    with kernel.entries() as (i, j, _, back, lane):
-        kernel.add((other.rows(0, i, lane), (own.rows(1, j, lane) - other.rows(1, j, lane)) * back))
-    with kernel.loop(2) as side, kernel.loop(kernel.size) as k, kernel.loop(LANES) as lane:
-        kernel.store([result[lane, side, k, row] for row in range(rows)], other.rows(side, k, lane))
-    return kernel
+    return _TraceKernel("hanging_traces", cell, halved).traces(len(sizes.diffused))
