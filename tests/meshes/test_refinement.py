@@ -3,6 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
+from plain_scheme import PlainScheme
 from support import (
     EULER,
     NAVIER_STOKES,
@@ -20,6 +21,7 @@ from support import (
 
 import sbp_firedrake as sbp
 from sbp_firedrake.geometry.faces import mesh_faces
+from sbp_firedrake.meshes.layout import owned_nodes
 from sbp_firedrake.meshes.mortars import find_mortars
 
 WALLS = {"on_boundary": sbp.SlipWall()}
@@ -104,6 +106,31 @@ def test_invariants():
             assert np.abs(scheme.integrate(scheme.rhs(q))[[0, -1]]).max() < 1e-11
             rate = scheme.entropy_rate(q)
             assert abs(rate) < 1e-11 if (equations, dissipation) == choices[0] else rate < -0.1
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_the_residual_is_that_of_the_formulas(dimension):
+    def rough_inside(x, t):
+        bubble = (4 * x * (1 - x)).prod(axis=1, keepdims=True)
+        return gas_state(dimension)(x, t) + 0.4 * bubble * rough_gas(0)(x, t)
+
+    def bend(x):
+        return x + 0.04 * np.sin(5 * x[:, ::-1]) * np.sin(np.pi * x)
+
+    # The formulas interpolate F_v and the kernels F_v·N, which is the same on a flat face.
+    straight = scrambled_cube(2) if dimension == 3 else turned_quadrilaterals()
+    for equations, mesh in [(EULER, moved(straight, bend)), (NAVIER_STOKES, straight)]:
+        mesh = sbp.refine(sbp.refine(mesh, scattered), lambda x: (x < 0.3).all(axis=1))
+        scheme, nodes = (
+            build(mesh, equations, far_field(gas_state(dimension))),
+            owned_nodes(mesh, 3),
+        )
+        q = scheme.interpolate(rough_inside)
+        plain = PlainScheme(scheme.equations, 3, scheme.nodes.dat.data_ro[nodes])
+        expected = plain.rhs(q.dat.data_ro[nodes])
+        assert len(plain.small) > 10
+        difference = scheme.rhs(q).dat.data_ro[nodes] - expected
+        assert np.abs(difference).max() < 1e-11 * np.abs(expected).max()
 
 
 def test_the_change_of_state_is_the_inverse_of_the_entropy_hessian():
