@@ -82,6 +82,8 @@ class MeshDescription:
         For each id, its faces as `as_faces` gives them. Those that are not exterior are ignored.
     names
         The names of those ids that have one.
+    periodic_corners
+        Where hanging faces meet across a period, rows of a large face's corner and a small one's.
     """
 
     points: np.ndarray
@@ -90,6 +92,7 @@ class MeshDescription:
     names: dict[int, str] = field(default_factory=dict)
     node_links: list[NodeLink] = field(default_factory=list)
     boundary_links: list[BoundaryLink] = field(default_factory=list)
+    periodic_corners: np.ndarray = field(default_factory=lambda: np.empty((0, 2), int))
 
     def __post_init__(self) -> None:
         if not self.blocks or self.dimension == 0:

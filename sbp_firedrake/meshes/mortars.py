@@ -1,7 +1,7 @@
 """Matching the small faces of a mesh to the large ones that they halve, one way or both.
 
-To Firedrake all of these are exterior faces, with a reserved id. Each small face shares a vertex
-with its large one, even across a period, and that is how they are found again.
+To Firedrake all of these are exterior faces, with a reserved id. A small face is found again by the
+vertex that it shares with its large one, even across a period, or else by lying on it.
 """
 
 from typing import NamedTuple
@@ -18,8 +18,8 @@ from sbp_firedrake.reference_cell import ReferenceCell
 HANGING = 2**31 - 2
 # Faces are compared on a lattice of this many equally spaced points each way.
 LATTICE = np.linspace(-1, 1, 5)
-# The largest gap that is put down to rounding, over the size of the face.
-_GAP = 1e-5
+# The largest gap that is put down to rounding, over the size of the face and over its width.
+GAP, _GAP_IN_WIDTHS = 1e-5, 1e-2
 
 
 class Mortars(NamedTuple):
@@ -46,25 +46,44 @@ class Mortars(NamedTuple):
         )
 
 
-def match_mortars(corners: np.ndarray, positions: np.ndarray) -> list[Mortars]:
-    """The mortars that cover whole large faces, from the faces' vertices and lattice positions."""
+def match_mortars(
+    corners: np.ndarray, positions: np.ndarray, by_place: bool = True
+) -> list[Mortars]:
+    """The mortars that cover whole large faces, from the faces' vertices and lattice positions.
+
+    Unless it is `by_place` too, only faces that share their corners are matched.
+    """
+    found = _match(positions, corners)
+    rest = np.setdiff1d(np.arange(len(positions)), faces_in(found))
+    others = _match(positions[rest], None) if by_place else []
+    return found + [each._replace(faces=rest[each.faces]) for each in others]
+
+
+def _match(positions: np.ndarray, corners: np.ndarray | None) -> list[Mortars]:
+    """Faces that begin at the same one of `corners`, or without those, at the same place."""
     count, _, dimension = positions.shape
     if dimension == 1 or count < 3:
         return []
     linear, cell = ReferenceCell(dimension, 1), ReferenceCell(dimension, 4)
     faces, turns = np.indices((count, len(cell.orientations))).reshape(2, -1)
-    vertex = np.unique(corners[faces, linear.orientations[turns, 0]], return_inverse=True)[1]
     sizes = np.ptp(positions, axis=1).max(axis=1)
+    ends = positions[:, [4, 20][: dimension - 1]] - positions[:, :1]
+    limits = np.minimum(GAP * sizes, _GAP_IN_WIDTHS * np.linalg.norm(ends, axis=2).min(axis=1))
+    if corners is None:
+        starts = positions[faces, cell.orientations[turns, 0]]
+    else:
+        vertex = np.unique(corners[faces, linear.orientations[turns, 0]], return_inverse=True)[1]
+        starts = 8 * sizes.max() * vertex
 
     def keys(halved: int) -> np.ndarray:
-        """The first vertex, and the steps from it to the end or the middle of each axis."""
+        """The start, and the steps from it to the end or the middle of each axis."""
         steps = [
             (2 if axis < halved else 4) * 5 ** (dimension - 2 - axis)
             for axis in range(dimension - 1)
         ]
         places = positions[faces[:, None], cell.orientations[:, [0, *steps]][turns]]
         offsets = (places[:, 1:] - places[:, :1]).reshape(len(faces), -1)
-        return np.column_stack([8 * sizes.max() * vertex, offsets])
+        return np.column_stack([starts, offsets])
 
     found, whole = [], keys(0)
     for halved in range(1, dimension):
@@ -74,9 +93,10 @@ def match_mortars(corners: np.ndarray, positions: np.ndarray) -> list[Mortars]:
         pairs = np.column_stack([large, np.arange(len(faces))])[near]
         mortars = Mortars(faces[pairs], turns[pairs], halved)
         points = positions[mortars.faces[:, :, None], mortars.common_points(dimension)]
-        points -= points[:, :, :1]
+        if corners is not None:
+            points -= points[:, :, :1]
         gaps = np.abs(points[:, 0] - points[:, 1]).max(axis=(1, 2), initial=0)
-        pairs = pairs[gaps <= _GAP * sizes[mortars.faces[:, 1]]]
+        pairs = pairs[gaps <= limits[mortars.faces[:, 1]]]
         pairs = pairs[np.unique(faces[pairs[:, 1]], return_index=True)[1]]
         pairs = pairs[np.bincount(faces[pairs[:, 0]])[faces[pairs[:, 0]]] == 2**halved]
         if len(pairs):

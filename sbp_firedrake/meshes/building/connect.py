@@ -7,10 +7,10 @@ import numpy as np
 from sbp_firedrake.errors import MeshError
 from sbp_firedrake.meshes.boundaries import PeriodicPair
 from sbp_firedrake.meshes.building.cells import Cells, gather_cells
-from sbp_firedrake.meshes.building.hanging import halving_sides, refuse_hanging_nodes
+from sbp_firedrake.meshes.building.hanging import hanging_error, join_hanging_sides
 from sbp_firedrake.meshes.building.motions import Motion
 from sbp_firedrake.meshes.building.periods import Period, Periods, find_motion, gluable
-from sbp_firedrake.meshes.building.positions import cell_positions
+from sbp_firedrake.meshes.building.positions import cell_positions, settle_hanging_nodes
 from sbp_firedrake.meshes.building.seams import (
     Seam,
     interior_seam,
@@ -19,8 +19,8 @@ from sbp_firedrake.meshes.building.seams import (
 )
 from sbp_firedrake.meshes.building.topology import Topology, build_topology
 from sbp_firedrake.meshes.description import MeshDescription, as_faces
-from sbp_firedrake.meshes.mortars import HANGING
-from sbp_firedrake.meshes.numbering import find_sets
+from sbp_firedrake.meshes.mortars import HANGING, faces_in
+from sbp_firedrake.meshes.numbering import find_sets, has_repeats
 
 
 @dataclass(frozen=True)
@@ -81,23 +81,43 @@ def connect(mesh: MeshDescription) -> ConnectedMesh:
             periods += gatherer.gather(_translation_if_any(cells, second, first))
 
     positions = cell_positions(cells, interior, periods)
-    topology = build_topology(cells, interior, [seam for period in glued for seam in period.seams])
-    unnamed = np.setdiff1d(unlinked, _joined(list(boundaries.values())))
-    hanging = halving_sides(cells, positions, topology.cell_vertices, unnamed)
-    refuse_hanging_nodes(cells, positions, unlinked, hanging)
+    seams = [seam for period in glued for seam in period.seams]
+    topology = build_topology(cells, interior, seams, mesh.periodic_corners)
     if HANGING in boundaries:
         raise MeshError(f"it has the boundary id {HANGING}, which is kept for hanging faces.")
-    if len(hanging):
+    unnamed = np.setdiff1d(unlinked, _joined(list(boundaries.values())))
+    mortars = join_hanging_sides(cells, positions, topology.cell_vertices, unlinked, unnamed)
+    hanging = faces_in(mortars)
+    if len(mesh.periodic_corners):
+        _require_joined(cells, topology, mesh.periodic_corners, np.setdiff1d(unnamed, hanging))
+    if mortars:
+        _remove(boundaries, hanging)
         boundaries[HANGING] = hanging
+        positions = settle_hanging_nodes(cells, positions, [interior, *seams], mortars)
     names: dict[str, tuple[int, ...]] = {}
     for tag in sorted(boundaries.keys() & mesh.names.keys()):
         names[mesh.names[tag]] = (*names.get(mesh.names[tag], ()), tag)
+    is_glued = bool(glued or len(mesh.periodic_corners))
     return ConnectedMesh(
-        Summary(cells.dimension, cells.order, bool(glued), names, pairs),
+        Summary(cells.dimension, cells.order, is_glued, names, pairs),
         topology,
         positions,
         {tag: np.unique(topology.side_faces[sides]) for tag, sides in sorted(boundaries.items())},
     )
+
+
+def _require_joined(
+    cells: Cells, topology: Topology, periodic_corners: np.ndarray, loose: np.ndarray
+) -> None:
+    """Hanging faces across a period touch nothing, so only their corners show the `loose`."""
+    corners = cells.side_corners[loose]
+    if len(apart := corners[np.isin(corners, periodic_corners).any(axis=1)]):
+        raise hanging_error(cells.points[apart[0]].mean(axis=0))
+    if (wrapped := has_repeats(topology.cell_vertices)).any():
+        raise MeshError(
+            f"the cell {cells.near(cells.corners[wrapped][0])} spans a whole period that has "
+            "hanging faces. Mesh it with at least two cells across."
+        )
 
 
 def _boundary_sides(

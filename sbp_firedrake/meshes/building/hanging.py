@@ -5,7 +5,7 @@ import scipy.sparse
 
 from sbp_firedrake.errors import MeshError, format_point
 from sbp_firedrake.meshes.building.cells import Cells
-from sbp_firedrake.meshes.mortars import faces_in, match_mortars
+from sbp_firedrake.meshes.mortars import Mortars, faces_in, match_mortars
 from sbp_firedrake.meshes.numbering import NearestPoints
 from sbp_firedrake.meshes.shapes import BOXES, shape_functions
 
@@ -20,40 +20,59 @@ def hanging_error(place: np.ndarray) -> MeshError:
     return MeshError(
         f"it has hanging nodes near {format_point(place)}: cells touch there, but not face to "
         "face, and would get a wall between them. They can be joined only where the small faces "
-        "are the halves or quarters of a large one, share its corners, and are in no boundary."
+        "are the halves or quarters of a large one, and share its corners or are in no boundary."
     )
 
 
-def halving_sides(
-    cells: Cells, positions: np.ndarray, cell_vertices: np.ndarray, sides: np.ndarray
-) -> np.ndarray:
-    """Those of some exterior `sides` that a scheme can join, two or four to one."""
+def join_hanging_sides(
+    cells: Cells,
+    positions: np.ndarray,
+    cell_vertices: np.ndarray,
+    exterior: np.ndarray,
+    unnamed: np.ndarray,
+) -> list[Mortars]:
+    """The mortars among the `exterior` sides. Any other hanging node is refused."""
     if cells.dimension == 1:
-        return sides[:0]
-    face, owners, corners = (
-        BOXES[cells.dimension - 1],
-        cells.cell_of(sides)[:, None],
-        cells.local_corners(sides),
-    )
+        return []
+    mortars = _mortars(cells, positions, cell_vertices, unnamed, by_place=True)
+    if len(_hanging_nodes(cells, positions, exterior, faces_in(mortars))):
+        # A group inside the mesh is no boundary. But with its own nodes, it may be a thin wall.
+        rest = np.setdiff1d(exterior, faces_in(mortars))
+        mortars += _mortars(cells, positions, cell_vertices, rest, by_place=False)
+        if len(places := _hanging_nodes(cells, positions, exterior, faces_in(mortars))):
+            raise hanging_error(places[0])
+    return mortars
+
+
+def _mortars(
+    cells: Cells,
+    positions: np.ndarray,
+    cell_vertices: np.ndarray,
+    sides: np.ndarray,
+    by_place: bool,
+) -> list[Mortars]:
+    face = BOXES[cells.dimension - 1]
+    owners, corners = cells.cell_of(sides)[:, None], cells.local_corners(sides)
     to_lattice = shape_functions(face, face.lattice(cells.order), face.lattice(4) / 4)
     vertices = cell_vertices[owners, corners[:, [0, 1] if cells.dimension == 2 else [0, 3, 1, 2]]]
     places = to_lattice @ positions[owners, cells.face_places(corners)]
-    return sides[faces_in(match_mortars(vertices, places))]
+    found = [x._replace(faces=sides[x.faces]) for x in match_mortars(vertices, places, by_place)]
+    for large, small in (each.faces.T for each in found):
+        if (alike := (cells.normals(large) * cells.normals(small)).sum(axis=1) > 0).any():
+            raise MeshError(f"its cells overlap {cells.near(cells.side_corners[small[alike][0]])}.")
+    return found
 
 
-def refuse_hanging_nodes(
+def _hanging_nodes(
     cells: Cells, positions: np.ndarray, exterior: np.ndarray, joined: np.ndarray
-) -> None:
-    """Among the `exterior` sides, but for those that will be `joined`."""
+) -> np.ndarray:
+    """Their places among the `exterior` sides, but for those that will be `joined`."""
     exterior = np.setdiff1d(exterior, joined)
-    if cells.dimension == 1 or len(exterior) == 0:
-        return
-    for places in (
-        _halved_edges(cells, exterior, joined),
-        _covered_faces(cells, positions, exterior),
-    ):
-        if len(places):
-            raise hanging_error(places[0])
+    if len(exterior) == 0:
+        return np.empty((0, cells.dimension))
+    return np.vstack(
+        [_halved_edges(cells, exterior, joined), _covered_faces(cells, positions, exterior)]
+    )
 
 
 def _halved_edges(cells: Cells, exterior: np.ndarray, joined: np.ndarray) -> np.ndarray:

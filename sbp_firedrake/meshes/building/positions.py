@@ -1,6 +1,7 @@
 """The positions of all the nodes of the cells, with no gap at any face."""
 
 import itertools
+from functools import reduce
 
 import numpy as np
 
@@ -9,6 +10,13 @@ from sbp_firedrake.meshes.building.cells import Cells
 from sbp_firedrake.meshes.building.motions import TOLERANCE, Motion
 from sbp_firedrake.meshes.building.periods import Period
 from sbp_firedrake.meshes.building.seams import Seam, node_pairs
+from sbp_firedrake.meshes.mortars import GAP, Mortars
+from sbp_firedrake.meshes.numbering import classes
+from sbp_firedrake.operators import interpolation_matrix
+from sbp_firedrake.reference_cell import ReferenceCell
+
+# A large face's own nodes may hang on a larger one, and so on, up to this many times.
+_LEVELS = 30
 
 
 def cell_positions(cells: Cells, interior: Seam, periods: list[Period]) -> np.ndarray:
@@ -22,6 +30,38 @@ def cell_positions(cells: Cells, interior: Seam, periods: list[Period]) -> np.nd
                 _settle_on_axis(points, *ties[-1])
     positions = _tie(points, ties)[cells.nodes]
     return _complete(positions, cells.order) if (cells.nodes[0] < 0).any() else positions
+
+
+def settle_hanging_nodes(
+    cells: Cells, positions: np.ndarray, seams: list[Seam], mortars: list[Mortars]
+) -> np.ndarray:
+    """Move small faces exactly onto their large ones: a file's rounding would disturb a stream.
+
+    Nodes that meet in `seams` move together.
+    """
+    pairs = np.concatenate([node_pairs(seam.nodes(cells)) for seam in seams])
+    # The last label is for the nodes that serendipity cells lack.
+    labels = classes(len(cells.points) + 1, *pairs.T)[cells.nodes]
+    line = np.linspace(0, 1, cells.order + 1)
+    orientations = ReferenceCell(cells.dimension, cells.order).orientations
+    for _ in range(_LEVELS):
+        moves = np.zeros((labels.max() + 1, cells.dimension))
+        for sides, turns, halved in mortars:
+            places = cells.face_places(cells.local_corners(sides))
+            at = cells.cell_of(sides)[..., None], np.take_along_axis(places, orientations[turns], 2)
+            large, small = np.moveaxis(positions[at], 1, 0)
+            factors = [interpolation_matrix(line, line / 2)] * halved
+            matrix = reduce(np.kron, factors + [np.eye(len(line))] * (cells.dimension - 1 - halved))
+            gaps = small[:, :1] - large[:, :1]
+            is_period = np.abs(gaps).max(axis=2) > GAP * np.ptp(large, axis=1).max(axis=1)[:, None]
+            start = np.where(is_period[..., None], small[:, :1], large[:, :1])
+            moves[labels[at][:, 1]] = matrix @ (large - large[:, :1]) - (small - start)
+        if np.abs(moves).max() <= 4 * np.spacing(np.abs(positions).max()):
+            break
+        positions = positions + moves[labels]
+        if (cells.nodes[0] < 0).any():
+            positions = _complete(positions, cells.order)
+    return positions
 
 
 def _repeated_nodes(cells: Cells, interior: Seam) -> np.ndarray:

@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 from sbp_firedrake.errors import MeshError
 from sbp_firedrake.meshes.building.cells import FACE_CORNERS, Cells
-from sbp_firedrake.meshes.building.seams import Seam
+from sbp_firedrake.meshes.building.seams import Seam, node_pairs
 from sbp_firedrake.meshes.numbering import classes, look_up, number_sets
 
 
@@ -50,13 +50,18 @@ class Topology:
         return cls((0,) * (dimension + 1), none, none, positions, cell_vertices, none)
 
 
-def build_topology(cells: Cells, interior: Seam, periodic: list[Seam]) -> Topology:
+def build_topology(
+    cells: Cells, interior: Seam, periodic: list[Seam], periodic_corners: np.ndarray
+) -> Topology:
+    """`periodic_corners` are further pairs of nodes that are one vertex."""
     # The matching corners of periodic faces, (pairs, 2, corners).
     glued = np.concatenate(
         [np.empty((0, *interior.corners.shape[1:]), int)]
         + [seam.corner_nodes(cells) for seam in periodic]
     )
-    cell_vertices, first_corner = _merge(cells.corners, glued)
+    cell_vertices, first_corner = _merge(
+        cells.corners, np.vstack([node_pairs(glued), periodic_corners])
+    )
     side_vertices = cell_vertices[:, cells.face_corners].reshape(cells.side_corners.shape)
 
     # From the cells down: the cones, in the numbering of the level below, and their orientations.

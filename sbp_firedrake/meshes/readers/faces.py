@@ -98,6 +98,7 @@ def merge_nodes(mesh: MeshDescription, pairs: np.ndarray) -> MeshDescription:
         blocks=[replace(block, nodes=numbers[block.nodes]) for block in mesh.blocks],
         boundaries={tag: numbers[faces] for tag, faces in mesh.boundaries.items()},
         node_links=[replace(link, pairs=numbers[link.pairs]) for link in mesh.node_links],
+        periodic_corners=numbers[mesh.periodic_corners],
     )
 
 

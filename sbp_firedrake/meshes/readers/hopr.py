@@ -42,7 +42,7 @@ def read(root: Node) -> MeshDescription:
     groups = [np.flatnonzero(cells[:, 0] % 10 == digit) for digit in np.unique(cells[:, 0] % 10)]
     mesh = MeshDescription(points, [_block(root, cells[group]) for group in groups])
 
-    cells, sides, mortars = _without_mortars(cells, sides, points)
+    cells, sides, mortars = _without_mortars(cells, sides)
     faces = np.empty((len(sides), 4), np.int64)
     for group, block in zip(groups, mesh.blocks, strict=True):
         if (cells[group, 3] - cells[group, 2] != len(block.shape.faces)).any():
@@ -52,8 +52,11 @@ def read(root: Node) -> MeshDescription:
     if ((ids < 0) | (ids > len(names))).any():
         raise MeshError("'SideInfo' has a boundary that 'BCNames' does not.")
 
+    is_periodic = np.append(0, kinds)[ids] == _PERIODIC
+    wraps = is_periodic[mortars].any(axis=1)
+    ids[mortars] = 0
     joined, across = _neighbours(cells, sides)
-    periodic = np.append(0, kinds)[ids[joined]] == _PERIODIC
+    periodic = is_periodic[joined]
     pairs = np.unique(np.sort(np.column_stack([ids[joined], ids[across]])[periodic]), axis=0)
     mesh = MeshDescription(
         points,
@@ -61,10 +64,11 @@ def read(root: Node) -> MeshDescription:
         boundaries={tag: faces[ids == tag] for tag in np.unique(ids[ids > 0]).tolist()},
         names={tag: name for tag, name in enumerate(names, 1) if name},
         boundary_links=[BoundaryLink((first,), (second,)) for first, second in pairs.tolist()],
+        periodic_corners=_common_corners(points, faces, mortars[wraps]),
     )
     inner = ~periodic & (joined < across)
     corners = _matching(points, faces[joined[inner]], faces[across[inner]])
-    mesh = merge_nodes(mesh, np.vstack([corners, _common_corners(points, *faces[mortars.T])]))
+    mesh = merge_nodes(mesh, np.vstack([corners, _common_corners(points, faces, mortars[~wraps])]))
     _require_walls(mesh, np.unique(np.delete(ids, joined)))
     return mesh
 
@@ -87,7 +91,7 @@ def _block(root: Node, cells: np.ndarray) -> CellBlock:
 
 
 def _without_mortars(
-    cells: np.ndarray, sides: np.ndarray, points: np.ndarray
+    cells: np.ndarray, sides: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The tables with hanging sides made exterior, and rows of a large side and a small one.
 
@@ -102,9 +106,6 @@ def _without_mortars(
     owners = np.searchsorted(cells[:, 3], large, side="right")
     if (extra >= cells[owners, 3]).any() or (sides[extra, 2] <= 0).any():
         raise MeshError("'SideInfo' has a mortar without its small sides.")
-    if len(periodic := owners[sides[large, 4] > 0]):
-        start, end = cells[periodic[0], 4:6]
-        raise MeshError(f"it has a mortar on a boundary {near(points, np.arange(start, end))}.")
     wanted = np.abs(sides[extra, 1])
     cells, sides = cells.copy(), np.delete(sides, extra, axis=0)
     cells[:, 2:4] -= np.searchsorted(extra, cells[:, 2:4])
@@ -117,10 +118,21 @@ def _without_mortars(
     return cells, sides, pairs
 
 
-def _common_corners(points: np.ndarray, large: np.ndarray, small: np.ndarray) -> np.ndarray:
-    gaps = np.linalg.norm(points[large][:, :, None] - points[small][:, None], axis=3)
-    pair, i, j = np.nonzero(gaps < 1e-3 * gaps.max(axis=(1, 2), keepdims=True, initial=0))
-    return np.column_stack([large[pair, i], small[pair, j]])
+def _common_corners(points: np.ndarray, faces: np.ndarray, mortars: np.ndarray) -> np.ndarray:
+    """Rows of a large side's corner and a small one's, which a period may lie between."""
+    sides, first, counts = np.unique(mortars[:, 0], return_index=True, return_counts=True)
+    parts = mortars[first[:, None] + np.arange(4) % counts[:, None], 1]
+    large, small = faces[sides], faces[parts].reshape(-1, 16)
+    # With the first large corner laid on each small one in turn, one choice fits all four.
+    offsets = points[large] - points[large[:, :1]]
+    gaps = np.empty((len(large), 16, 4, 16))
+    for choice, start in enumerate(small.T):
+        there = points[small] - points[start, None]
+        gaps[:, choice] = np.linalg.norm(offsets[:, :, None] - there[:, None], axis=3)
+    gaps = gaps[np.arange(len(large)), gaps.min(axis=3).max(axis=2).argmin(axis=1)]
+    return np.column_stack(
+        [large.ravel(), np.take_along_axis(small, gaps.argmin(axis=2), 1).ravel()]
+    )
 
 
 def _neighbours(cells: np.ndarray, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

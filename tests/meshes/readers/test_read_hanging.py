@@ -1,15 +1,18 @@
 """Cells that touch without matching must not get a wall between them unnoticed."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from gmsh_files import by_hand
-from mesh_checks import assert_refused, free_stream_residual
+from mesh_checks import assert_refused, boundary_faces, free_stream_residual, unmapped
+from mpi4py import MPI
 
-from sbp_firedrake import MeshError, read_mesh
+from sbp_firedrake import MeshError, read_mesh, refine
 from sbp_firedrake.geometry.faces import mesh_faces
 from sbp_firedrake.meshes.building.connect import connect
+from sbp_firedrake.meshes.building.distribute import distribute
 from sbp_firedrake.meshes.description import CellBlock, MeshDescription
 from sbp_firedrake.meshes.mortars import HANGING
 from sbp_firedrake.meshes.shapes import BOXES
@@ -73,14 +76,45 @@ def test_one_face_on_three(tmp_path):
 )
 @pytest.mark.parametrize("shared", [True, False])
 @pytest.mark.parametrize("order", [1, 2])
-def test_only_halves_that_share_their_corners_are_joined(left, right, shared, order):
+def test_only_halves_are_joined(left, right, shared, order):
     move = curve if order > 1 else lambda x: 1e-3 * x + 7
     blocks = two_blocks(left, right, shared=shared, order=order, move=move)
-    if shared and right[0] == [0, 0.5, 1]:
+    if right[0] == [0, 0.5, 1]:
         assert len(connect(blocks).boundary_faces[HANGING]) == 3
     else:
         with pytest.raises(MeshError, match="hanging nodes near"):
             connect(blocks)
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_blocks_with_their_own_rounded_nodes_keep_a_stream_and_heal(dimension):
+    left, right = [[0, 1, 2]] * (dimension - 1), [[0, 0.5, 1, 1.5, 2]] * (dimension - 1)
+
+    def rounded(points):
+        return curve(points / 2) + np.random.default_rng(0).uniform(-2e-7, 2e-7, points.shape)
+
+    blocks = two_blocks(left, right, shared=False, order=2, move=rounded)
+    mesh = distribute(connect(blocks), MPI.COMM_SELF)
+    assert len(mesh_faces(mesh).hanging) == 2 ** (dimension - 1) + 4 ** (dimension - 1)
+    healed = refine(mesh, lambda x: unmapped(curve, x)[:, 0] < 0.5)
+    assert not len(mesh_faces(healed).hanging)
+    assert boundary_faces(healed) == {2: 14, 3: 80}[dimension]
+    for each in (mesh, healed, refine(mesh)):
+        assert free_stream_residual(each) < 1e-11
+
+
+@pytest.mark.parametrize("others", [[], [[0, 1]]])
+def test_a_group_on_hanging_faces_is_inside_the_mesh_unless_they_have_their_own_nodes(others):
+    def with_group(shared):
+        blocks = two_blocks([[0, 1], *others], [[0, 0.5, 1], *others], shared=shared)
+        faces = blocks.blocks[0].faces().reshape(-1, 4)
+        between = ((blocks.points[faces, 0] == 1) | (faces < 0)).all(axis=1)
+        return replace(blocks, boundaries={7: faces[between]}, names={7: "interface"})
+
+    joined = connect(with_group(shared=True))
+    assert list(joined.boundary_faces) == [HANGING] and not joined.summary.names
+    with pytest.raises(MeshError, match=r"hanging nodes near \(1, .* are in no boundary"):
+        connect(with_group(shared=False))
 
 
 @pytest.mark.parametrize("others", [[], [[0, 1]]])

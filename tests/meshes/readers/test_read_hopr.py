@@ -18,7 +18,7 @@ from mesh_checks import (
     volume,
 )
 
-from sbp_firedrake import read_mesh
+from sbp_firedrake import read_mesh, refine
 from sbp_firedrake.geometry.faces import mesh_faces
 from sbp_firedrake.meshes.boundaries import periodic_pairs
 
@@ -48,27 +48,51 @@ def test_one_periodic_layer(path):
     assert periodic_gap(mesh) < 2e-15
 
 
-@pytest.mark.parametrize(("kind", "parts"), [(1, (2, 2)), (2, (1, 2)), (3, (2, 1))])
-def test_a_mortar_halved_either_way_or_both(path, kind, parts):
-    large = hopr_arrays((1, 1, 1), order=2, mapping=bend(2))
-    small = hopr_arrays((1, *parts), order=2, mapping=lambda x: bend(2)(x + np.array([1, 0, 0])))
-    count, sides = len(small["ElemInfo"]), small["SideInfo"]
+def with_mortars(kind, parts, mapping, periodic=False):
+    """A large cell, and small ones beyond x = 1 that may also meet it across a period."""
+    large = hopr_arrays((1, 1, 1), order=2, mapping=mapping)
+    small = hopr_arrays((1, *parts), order=2, mapping=lambda x: mapping(x + np.array([1, 0, 0])))
+    count, sides, rows = len(small["ElemInfo"]), small["SideInfo"], []
     sides[sides[:, 2] > 0, 2] += 1
-    ids = 100 + np.arange(count)
-    sides[sides[:, 4] == 1] = [[-104, -each, 1, 1, 0] for each in ids]
-    mortar = [[4, 99, -kind, 0, 0], *([104, each, each - 98, 0, 0] for each in ids)]
-    (place,) = np.flatnonzero(large["SideInfo"][:, 4] == 2)
-    before, after = large["SideInfo"][:place], large["SideInfo"][place + 1 :]
-    arrays = large | {
-        "ElemInfo": np.vstack([large["ElemInfo"], small["ElemInfo"] + [0, 0, 6, 6, 27, 27]]),
-        "SideInfo": np.vstack([before, mortar, after, sides]),
+    meeting = {own: sides[:, 4] == 3 - own for own in (2, 1)[: 1 + periodic]}
+    for row in large["SideInfo"]:
+        if (own := row[4]) in meeting:
+            ids, (here, there) = 100 * own + np.arange(count), (1, 2) if own == 1 else (0, 0)
+            sides[meeting[own]] = [[-104, -each, 1, 1, there] for each in ids]
+            rows += [[4, 90 + own, -kind, 0, here], *([104, x, x % 100 + 2, 0, here] for x in ids)]
+        else:
+            rows.append(row)
+    large["ElemInfo"][:, 3] = len(rows)
+    large["BCType"][:2, 0] = 1 if periodic else 2
+    small["ElemInfo"] += [0, 0, len(rows), len(rows), 27, 27]
+    return large | {
+        "ElemInfo": np.vstack([large["ElemInfo"], small["ElemInfo"]]),
+        "SideInfo": np.vstack([rows, sides]),
         "NodeCoords": np.vstack([large["NodeCoords"], small["NodeCoords"]]),
     }
-    arrays["ElemInfo"][:, 3] += count
-    arrays["ElemInfo"][1:, 2] += count
-    mesh = read_mesh(hopr(path, arrays, 2))
-    assert len(mesh_faces(mesh).hanging) == 1 + count
+
+
+@pytest.mark.parametrize(("kind", "parts"), [(1, (2, 2)), (2, (1, 2)), (3, (2, 1))])
+def test_a_mortar_halved_either_way_or_both(path, kind, parts):
+    mesh = read_mesh(hopr(path, with_mortars(kind, parts, bend(2)), 2))
+    assert len(mesh_faces(mesh).hanging) == 1 + np.prod(parts)
     assert free_stream_residual(mesh) < 1e-12
+
+
+@pytest.mark.parametrize(("kind", "parts"), [(1, (2, 2)), (2, (1, 2))])
+def test_a_mortar_across_a_period(path, kind, parts):
+    def bulge(x):
+        return x + np.outer(0.4 * x[..., 1] ** 2 - 0.3 * x[..., 2] ** 2, [1, 0, 0]).reshape(x.shape)
+
+    arrays = with_mortars(kind, parts, bulge, periodic=True)
+    mesh = read_mesh(hopr(path, arrays, 2))
+    assert len(mesh_faces(mesh).hanging) == 2 + 2 * np.prod(parts)
+    assert set(faces_by_name(mesh)) == set(BOX_SIDES[2:])
+    assert max(map(free_stream_residual, (mesh, refine(mesh)))) < 1e-11
+    # The middle of the large cell's left side.
+    middle = np.abs(arrays["NodeCoords"][:27] - bulge(np.array([0, 0.5, 0.5]))).sum(axis=1).argmin()
+    arrays["NodeCoords"][middle, 0] += 0.01
+    assert_refused(hopr(path, arrays, 2), "hanging nodes near")
 
 
 def test_a_thin_wall_stays_although_its_nodes_coincide(path):
