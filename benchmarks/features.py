@@ -8,6 +8,7 @@ import numpy as np
 from harness import CASES, Run, flux_differencing, in_turns, parse, ratio, time_peer
 
 import sbp_firedrake as sbp
+from sbp_firedrake.geometry.faces import mesh_faces
 
 STREAM = (1, 0, 0, 0, 1)
 FEATURES: dict[str, dict] = {
@@ -15,12 +16,19 @@ FEATURES: dict[str, dict] = {
     "BodyForce": {"source": sbp.BodyForce((0.1, 0, 0))},
     "Sponge": {"source": sbp.Sponge(STREAM, lambda x, t: np.maximum(x[:, 0] - 2, 0))},
     "ConstantMassFlow": {"source": sbp.ConstantMassFlow((0, 0, 0))},
-    # One face in ten is a large hanging one, with four small ones on it.
-    "hanging faces": {"marked": lambda x: np.sin(x @ [917, 431, 673]) > 0.97},
+    "hanging faces": {"marked": lambda x: np.sin(x @ [917, 431, 673]) > 0.973},
     "no cell blended": {"shock_capturing": True},
     # A threshold of zero blends every cell, and still pays for the indicator.
     "all cells blended": {"shock_capturing": sbp.ShockCapturing(alpha_min=0)},
 }
+
+
+def hanging_share(scheme: sbp.Discretization) -> float:
+    """Of the faces between cells, where a large one and the four on it count as one."""
+    faces, total = mesh_faces(scheme.mesh), scheme.comm.allreduce
+    hanging = total(len(faces.hanging)) / 5
+    return hanging / (hanging + total(len(faces.interior.inner) + len(faces.shared.inner) / 2))
+
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--equations", nargs="+", choices=CASES, default=list(CASES))
@@ -57,6 +65,8 @@ for equations in options.equations:
             scheme, note = schemes.get(name), ""
             if scheme and scheme.system.captures_shocks:
                 note = f"   {np.mean(scheme.cell_blending(runs[name].stepper.q) > 0):.0%} blended"
+            if name == "hanging faces":
+                note = f"   {hanging_share(schemes[name]):.1%} of the faces"
             print(
                 f"{name:24}{median(each):8.1f}{ratio(each, times['standard']):7.2f}{note}",
                 flush=True,

@@ -7,7 +7,7 @@ the large face, and side 1 the small one. What the large side gets is one part o
 Only the two-point fluxes need I entry by entry. All that is linear takes it one axis at a time.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import reduce
 from typing import NamedTuple
@@ -100,6 +100,7 @@ class _FluxKernel(_MortarKernel):
         self._factors = self.table(
             np.column_stack([matrix[j, i], matrix[j, i] * weights[j] / weights[i]])
         )
+        self.index = self.local("pair_index", 2, self.size, LANES, dtype=np.int32)
         self.geometry = self.local("geometry", self.size, cell.dimension + 2, LANES)
         self.result = self.local("result", 2, self.size, sizes.face_result, LANES)
         self.nodes = NodeStore(self, self.equations, 2 * self.size, self._uses)
@@ -108,12 +109,15 @@ class _FluxKernel(_MortarKernel):
         self.speeds = self.work(self.size, LANES)
 
     @contextmanager
-    def entries(self) -> Iterator[_Entry]:
-        """Those of I that are not zero."""
-        with self.loop(self._ends.shape[0]) as k, self.lanes() as lane:
-            yield _Entry(
-                self._ends[k, 0], self._ends[k, 1], self._factors[k, 0], self._factors[k, 1], lane
-            )
+    def entries(self, prefetched: Sequence[Array] = ()) -> Iterator[_Entry]:
+        """Those of I that are not zero. Meanwhile the next group's part of some arrays comes in."""
+        count = self._ends.shape[0]
+        with self.loop(count) as k:
+            for array in prefetched:
+                self.prefetch_part(array, array.size, array.size, k, count)
+            with self.lanes() as lane:
+                i, j = self._ends[k, 0], self._ends[k, 1]
+                yield _Entry(i, j, self._factors[k, 0], self._factors[k, 1], lane)
 
     def _uses(self, a: Node, b: Node) -> list[Scalar]:
         normal, jump = (
@@ -147,9 +151,14 @@ class _FluxKernel(_MortarKernel):
 
     def load(self) -> None:
         equations, sizes = self.equations, self.sizes
-        states = self.local("pair_states", LANES, 2, self.size, sizes.unknowns)
+        own, fetched = self.shared("inner"), self.shared("pair_states")
         with self.loop(2) as side, self.loop(self.size) as k, self.loop(LANES) as lane:
-            values = [states[lane, side, k, row] for row in range(sizes.unknowns)]
+            # Below zero, it is the complement of a place among the states from other ranks.
+            start = self.index[side, k, lane]
+            values = [
+                if_less(start, 0, fetched[row - 1 - start], own[start + row])
+                for row in range(sizes.unknowns)
+            ]
             self.store(self.result.rows(side, k, lane)[: sizes.unknowns], values)
         with self.loop(2) as side, self.loop(self.size) as k, self.lanes() as lane:
             node = equations.node(self.result.rows(side, k, lane)[: sizes.unknowns])
@@ -230,7 +239,7 @@ class _FluxKernel(_MortarKernel):
             self.find_speeds()
             roughness = self.find_roughness()
         self.store_jump_terms(roughness)
-        with self.entries() as (i, j, forward, back, lane):
+        with self.entries([self.index, self.geometry, self.result]) as (i, j, forward, back, lane):
             (small, normal, area, _), large = self.at_small(j, lane), self.nodes.load(i, lane)
             flux = self.coupling.two_point_flux(equations, large, small, normal * area)
             if roughness is not None:
@@ -264,14 +273,16 @@ class _TraceKernel(_MortarKernel):
             yield row, lane
 
     def traces(self, rows: int) -> Kernel:
-        def sides(name: str) -> tuple[_OnFace, _OnFace]:
-            array = self.local(name, LANES, 2, self.size, rows)
+        index = self.local("pair_index", LANES, 2, self.size, dtype=np.int32)
+        traces, result = self.shared("pair_traces"), self.local("result", LANES, 2, self.size, rows)
+
+        def given_and_found(side: int) -> tuple[_OnFace, _OnFace]:
             return (
-                lambda k, row, lane: array[lane, 0, k, row],
-                lambda k, row, lane: array[lane, 1, k, row],
+                lambda k, row, lane: traces[index[lane, side, k] + row],
+                lambda k, row, lane: result[lane, side, k, row],
             )
 
-        (large, small), (for_large, for_small) = sides("pair_traces"), sides("result")
+        (large, for_large), (small, for_small) = map(given_and_found, range(2))
         self.apply(self.forward / 2, large, for_small, rows)
         with self.loop(self.size) as j, self.rows_and_lanes(rows) as at:
             self.store([for_large(j, *at)], [small(j, *at) - for_small(j, *at)])

@@ -23,7 +23,9 @@ def buffer_sizes(mortars: list[MortarPoints]) -> tuple[list[int], list[int]]:
     """Of the parts that each kind of mortar needs among the face results, and among the traces."""
     large = [int(each.owned[:, 0].sum()) >> each.halved for each in mortars]
     pairs = [each.owned.size for each in mortars]
-    return [count for both in zip(pairs, large, strict=True) for count in both], pairs
+    # The traces that other ranks send are no more than the points that are not ours.
+    traces = [each.owned.size + np.count_nonzero(~each.owned) for each in mortars]
+    return [count for both in zip(pairs, large, strict=True) for count in both], traces
 
 
 class HangingLoops:
@@ -40,19 +42,19 @@ class HangingLoops:
     ) -> None:
         self.mortars, self._cell, self._sizes, self._comm = mortars, cell, sizes, comm
         self._results, self._traces = results, traces
+        self._is_far = mortars.ranks != comm.rank
 
-    def _exchange(
-        self, length: int, sources: np.ndarray, width: int
-    ) -> tuple[Exchange, np.ndarray]:
-        target = np.zeros((sources.size, width))
-        return Exchange(
-            self._comm, length, width, self.mortars.ranks.ravel(), sources.ravel(), target
-        ), target
+    def _exchange(self, length: int, sources: np.ndarray, target: np.ndarray) -> Exchange:
+        """Of those `sources` that other ranks have. Kernels read the rest where they are."""
+        ranks, is_far = self.mortars.ranks, self._is_far
+        return Exchange(self._comm, length, target.shape[1], ranks[is_far], sources[is_far], target)
 
     def prepare(self, nodes: int, interior_penalty: float, face_index: np.ndarray) -> Exchange:
         """Point `face_index` to the results, and return the exchange of the states."""
         mortars, (buffer, part), rows = self.mortars, self._results, self._sizes.face_result
-        exchange, states = self._exchange(nodes, mortars.points.node, self._sizes.unknowns)
+        unknowns, far = self._sizes.unknowns, np.count_nonzero(self._is_far)
+        states, starts = np.zeros((far, unknowns)), mortars.points.node.astype(int) * unknowns
+        starts[self._is_far] = ~(np.arange(far) * unknowns)
         area = np.linalg.norm(mortars.normals, axis=2, keepdims=True)
         geometry = [
             mortars.normals / area,
@@ -61,6 +63,7 @@ class HangingLoops:
         ]
         self._arrays = {
             "pair_states": states,
+            "pair_index": interleave(starts),
             "geometry": interleave(np.concatenate(geometry, axis=2)),
             "result": buffer.part(part)[: mortars.owned.size * rows],
         }
@@ -84,7 +87,7 @@ class HangingLoops:
             face_results=buffer.array,
             sums=buffer.part(part + 1)[: index.size // count * rows],
         )
-        return exchange
+        return self._exchange(nodes, mortars.points.node, states)
 
     def loops(self, kernel: Callable[[ReferenceCell, int], Kernel]) -> list[Loop]:
         return [
@@ -94,12 +97,17 @@ class HangingLoops:
 
     def trace_loop(self) -> tuple[Exchange, Loop]:
         (buffer, part), rows = self._traces, len(self._sizes.diffused)
-        exchange, traces = self._exchange(
-            len(buffer.part(0)) // rows, self.mortars.points.number, rows
-        )
+        numbers, far = self.mortars.points.number, np.count_nonzero(self._is_far)
+        # The part holds the results, and then the traces from other ranks.
+        result, fetched, _ = np.split(buffer.part(part), np.cumsum([numbers.size, far]) * rows)
+        index = numbers.astype(np.int32, order="C")
+        index[self._is_far] = buffer.numbers(part, numbers.size + far)[numbers.size :]
         kernel = mortar_trace_kernel(self._sizes, self._cell, self.mortars.halved)
-        return exchange, Loop(
-            kernel, self._comm, pair_traces=traces, result=buffer.part(part)[: traces.size]
+        return (
+            self._exchange(len(buffer.part(0)) // rows, numbers, fetched.reshape(far, rows)),
+            Loop(
+                kernel, self._comm, pair_traces=buffer.array, pair_index=index * rows, result=result
+            ),
         )
 
     def neighbour_traces(self) -> tuple[np.ndarray, np.ndarray]:
