@@ -1,22 +1,28 @@
-"""Finding the curved cell that holds a point, and the point's place in it."""
+"""Finding the curved cell that holds a point, and the point's place in it, on one rank."""
+
+from typing import NamedTuple
 
 import numpy as np
+import scipy.special
 
-from sbp_firedrake.meshes.numbering import NearestPoints
+from sbp_firedrake.geometry.boxes import BoxTree
 from sbp_firedrake.operators import interpolation_matrix
 from sbp_firedrake.reference_cell import ReferenceCell
 
-_POINTS_AT_ONCE = 2**21
+_VALUES_AT_ONCE = 2**20
+_POINTS_AT_ONCE = 2**14
+# A point this near a cell, beside the size of its coordinates, is in it but for round-off.
+_ROUNDING = 2e-14
+# No mesh has two cells whose centres are level in this direction, unless it was made to.
+_SKEW = np.array([1.0, 0.739085133215, 0.567143290410])
 
 
 def values_at(
     values: np.ndarray, nodes: np.ndarray, cells: np.ndarray, places: np.ndarray
 ) -> np.ndarray:
     """Polynomials (cells, nodes, k) on the 1D `nodes`, in `cells` at reference `places`."""
-    result, step = (
-        np.empty((len(cells), values.shape[2])),
-        max(1, _POINTS_AT_ONCE // values.shape[1]),
-    )
+    result = np.empty((len(cells), values.shape[2]))
+    step = max(1, _VALUES_AT_ONCE // (values.shape[1] * values.shape[2]))
     for start in range(0, len(cells), step):
         part = values[cells[start : start + step]]
         for column in places[start : start + step].T:
@@ -26,56 +32,128 @@ def values_at(
     return result
 
 
+def along_axes(matrices: list[np.ndarray], values: np.ndarray) -> np.ndarray:
+    """Apply a matrix along each axis of the cells' values (cells, nodes, k)."""
+    count, width = len(values), values.shape[2]
+    values = values.reshape(count, *(matrix.shape[1] for matrix in matrices), width)
+    for axis, matrix in enumerate(matrices, 1):
+        values = np.moveaxis(np.tensordot(matrix, values, (1, axis)), 0, axis)
+    return values.reshape(count, np.prod(values.shape[1:-1]), width)
+
+
+def slopes_at(positions: np.ndarray, cell: ReferenceCell, points: np.ndarray) -> np.ndarray:
+    """∂x_m/∂ξ_l on a grid of 1D `points`, as (cells, points, m, l), from LGL `positions`."""
+    values, axes = interpolation_matrix(cell.operator.nodes, points), range(cell.dimension)
+    slopes, offsets = values @ cell.operator.derivative, positions - positions[:, :1]
+    matrices = [[slopes if each == axis else values for each in axes] for axis in axes]
+    return np.stack([along_axes(each, offsets) for each in matrices], axis=-1)
+
+
+class Matches(NamedTuple):
+    """For each of some points, a cell and how far outside it the point lies: infinite if none.
+
+    Of several cells that hold a point, that with the lowest `priority` is taken. It depends only
+    on where the cell is, so the choice is the same however the mesh is numbered or shared out.
+    """
+
+    gaps: np.ndarray
+    priorities: np.ndarray
+    cells: np.ndarray
+
+    def best(self, rows: np.ndarray, count: int) -> "Matches":
+        """The best for each of `count` points, where these are for the points `rows`."""
+        order = np.lexsort((self.priorities, self.gaps, rows))
+        first = order[np.diff(rows[order], prepend=-1) > 0]
+        result = Matches(np.full(count, np.inf), np.zeros(count), np.zeros(count, int))
+        for target, source in zip(result, self, strict=True):
+            target[rows[first]] = source[first]
+        return result
+
+
 class Locator:
-    """A search among cells that are given by their positions (cells, nodes, d) on LGL nodes."""
+    """A search among cells that are given by their positions (cells, nodes, d) on LGL nodes.
+
+    Attributes
+    ----------
+    sizes
+        Each cell's longest extent.
+    bulges
+        How far each departs from the straight cell with its corners.
+    """
 
     def __init__(self, positions: np.ndarray, cell: ReferenceCell) -> None:
-        self._cell, self._nodes = cell, cell.operator.nodes
+        self._dimension, self._nodes = cell.dimension, cell.operator.nodes
+        self._grid = self._nodes[np.indices(cell.shape).reshape(cell.dimension, -1).T]
         self._origins = positions.mean(axis=1)
-        shaped = (positions - self._origins[:, None]).reshape(-1, *cell.shape, cell.dimension)
-        slopes = [
-            np.moveaxis(np.tensordot(cell.operator.derivative, shaped, (1, axis)), 0, axis)
-            for axis in range(1, cell.dimension + 1)
-        ]
-        self._maps = np.concatenate([shaped, *slopes], axis=-1).reshape(
-            len(positions), cell.node_count, -1
-        )
+        self._offsets = offsets = positions - self._origins[:, None]
+        slopes = slopes_at(positions, cell, self._nodes)
+        self._maps = np.concatenate([offsets, *np.moveaxis(slopes, 2, 0)], axis=-1)
         self.sizes = np.ptp(positions, axis=1).max(axis=1)
-        self._centres = NearestPoints(self._origins)
+        self._rounding = _ROUNDING * np.abs(positions).max(axis=(1, 2))
+
+        straight = np.zeros((cell.size, cell.size))
+        straight[:, [0, -1]] = interpolation_matrix(self._nodes[[0, -1]], self._nodes)
+        departures = offsets - along_axes([straight] * cell.dimension, offsets)
+        self.bulges = np.linalg.norm(departures, axis=2).max(axis=1)
+
+        # A cell lies in the hull of its Bernstein coefficients. Bounds on those along the cell's
+        # own axes are tight even where it is thin and slanted.
+        powers, share = np.arange(cell.size), (1 + self._nodes[:, None]) / 2
+        basis = scipy.special.comb(cell.degree, powers) * share**powers * (1 - share) ** powers[::-1]
+        hull = along_axes([np.linalg.inv(basis)] * cell.dimension, offsets)
+        self._low, self._high = self._origins + hull.min(axis=1), self._origins + hull.max(axis=1)
+        normals = np.linalg.inv(slopes_at(positions, cell, np.zeros(1))[:, 0])
+        self._normals = normals / np.linalg.norm(normals, axis=2, keepdims=True)
+        heights = hull @ self._normals.transpose(0, 2, 1)
+        self._floors, self._ceilings = heights.min(axis=1), heights.max(axis=1)
+
+    def boxes(self, reach: np.ndarray) -> BoxTree:
+        """They hold all that is within each cell's `reach` of it."""
+        margins = (reach + self._rounding)[:, None]
+        return BoxTree(self._low - margins, self._high + margins)
 
     def invert(self, cells: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The places in `cells` nearest to `points`, by Newton's method, and the gaps left."""
-        dimension, targets = self._cell.dimension, points - self._origins[cells]
-        places, gaps, active = np.zeros_like(points), np.zeros(len(points)), np.arange(len(points))
+        dimension, targets = self._dimension, points - self._origins[cells]
+        places = self._nearest_nodes(cells, targets)
+        gaps, active = np.zeros(len(points)), np.arange(len(points))
         for _ in range(30):
             found = values_at(self._maps, self._nodes, cells[active], places[active])
             residual = targets[active] - found[:, :dimension]
             gaps[active] = np.linalg.norm(residual, axis=1)
-            slopes = found[:, dimension:].reshape(-1, dimension, dimension).transpose(0, 2, 1)
+            slopes = found[:, dimension:].reshape(-1, dimension, dimension)
             change = np.linalg.solve(slopes, residual[..., None])[..., 0]
             moved = np.clip(places[active] + np.clip(change, -0.7, 0.7), -1, 1)
-            is_moving = np.abs(moved - places[active]).max(axis=1) > 1e-10
+            shift = np.abs(slopes @ (moved - places[active])[..., None]).max(axis=(1, 2))
+            # A point outside needs only its distance, and that roughly.
+            is_moving = shift > 0.1 * self._rounding[cells[active]] + 1e-6 * gaps[active]
             places[active], active = moved, active[is_moving]
             if not len(active):
                 break
-        return places, gaps / self.sizes[cells]
+        return places, gaps
 
-    def find(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each point's cell, and how far outside it the point lies, over its size."""
-        cells, gaps = np.zeros(len(points), int), np.full(len(points), np.inf)
-        lost, tried = np.arange(len(points)), 0
-        # Thin cells beside large ones need many candidates, but few points get that far.
-        for count in (1, 4, 16, 64, 512):
-            count = min(count, len(self.sizes))
-            if not len(lost) or count == tried:
-                break
-            candidates = self._centres.to(points[lost], count)[:, tried:]
-            reach = np.abs(points[lost, None] - self._origins[candidates]).max(axis=2)
-            rows, columns = np.nonzero(reach <= 1.2 * self.sizes[candidates])
-            found = np.full(candidates.shape, np.inf)
-            found[rows, columns] = self.invert(candidates[rows, columns], points[lost[rows]])[1]
-            better = found.min(axis=1) < gaps[lost]
-            cells[lost[better]] = candidates[better, found.argmin(axis=1)[better]]
-            gaps[lost[better]] = found.min(axis=1)[better]
-            lost, tried = lost[gaps[lost] > 1e-9], count
-        return cells, gaps
+    def _nearest_nodes(self, cells: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        places, step = np.empty_like(targets), max(1, _VALUES_AT_ONCE // self._grid.size)
+        for start in range(0, len(cells), step):
+            part = slice(start, start + step)
+            apart = self._offsets[cells[part]] - targets[part, None]
+            places[part] = self._grid[np.einsum("pnm,pnm->pn", apart, apart).argmin(axis=1)]
+        return places
+
+    def find(self, points: np.ndarray, boxes: BoxTree, reach: np.ndarray) -> Matches:
+        """The nearest cell to each point, of those that have it in `reach`, as `boxes` do."""
+        parts = np.array_split(points, 1 + len(points) // _POINTS_AT_ONCE)
+        found = [self._find(part, boxes, reach + self._rounding) for part in parts]
+        return Matches(*map(np.concatenate, zip(*found, strict=True)))
+
+    def _find(self, points: np.ndarray, boxes: BoxTree, reach: np.ndarray) -> Matches:
+        rows, cells = boxes.holding(points)
+        heights = np.einsum("plm,pm->pl", self._normals[cells], points[rows] - self._origins[cells])
+        beyond = np.maximum(self._floors[cells] - heights, heights - self._ceilings[cells])
+        is_near = beyond.max(axis=1) <= reach[cells]
+        rows, cells = rows[is_near], cells[is_near]
+        gaps = self.invert(cells, points[rows])[1]
+        gaps[gaps <= self._rounding[cells]] = 0
+        gaps[gaps > reach[cells]] = np.inf
+        priorities = self._origins[cells] @ _SKEW[: self._dimension]
+        return Matches(gaps, priorities, cells).best(rows, len(points))

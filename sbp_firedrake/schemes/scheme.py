@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -14,6 +15,7 @@ from sbp_firedrake.equations.base import Equations
 from sbp_firedrake.equations.sources import ConstantMassFlow, Source
 from sbp_firedrake.errors import require_number
 from sbp_firedrake.geometry.metrics import Metrics, inverse_cell_widths
+from sbp_firedrake.geometry.search import PointSearch
 from sbp_firedrake.meshes.hierarchy import warn_of_lost_geometry
 from sbp_firedrake.meshes.layout import cell_nodes, nodal_space, tensor_grid
 from sbp_firedrake.parallel import on_any_rank, roll_call, warn
@@ -23,6 +25,7 @@ from sbp_firedrake.schemes.boundary_data import BoundaryData
 from sbp_firedrake.schemes.clock import at_time
 from sbp_firedrake.schemes.data import Data, Inputs
 from sbp_firedrake.schemes.fields import Sites, as_field
+from sbp_firedrake.schemes.sampling import Sampler
 from sbp_firedrake.schemes.sources import MassFlowForce
 from sbp_firedrake.schemes.states import conserved_states, has_own_primitives, primitive_states
 from sbp_firedrake.schemes.system import Operator, System
@@ -283,6 +286,27 @@ class Scheme:
         result = self._new_function(Primitive, "primitives", values)
         record_refusal("scheme.primitives", [q, *constants_of(self.equations)], result)
         return result
+
+    def sample(self, q: fd.Function, points: Any) -> np.ndarray:
+        """The primitive variables (N, unknowns) at `points` (N, d), which all ranks must give.
+
+        Raises
+        ------
+        ValueError
+            If a point is outside the mesh.
+        """
+        return self.sampler(points)(self._primitives(q))
+
+    def sampler(self, points: Any) -> Sampler:
+        """What reads nodal values at `points`, for those who do so often."""
+        roll_call(self.comm)
+        self.system.inputs.require_fixed_mesh()
+        return Sampler(self._search, self.function_space, points)
+
+    @cached_property
+    def _search(self) -> PointSearch:
+        with stop_annotating():
+            return PointSearch(self.mesh)
 
     def errors(self, q: fd.Function, exact: Any, t: float | None = None) -> dict[str, float]:
         """The error √(ΣPJe²/Ω) of each primitive variable, against `exact` at time `t`."""

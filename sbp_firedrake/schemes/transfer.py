@@ -1,19 +1,18 @@
-"""Moving a state to another degree or mesh. Every rank holds all the old state meanwhile."""
+"""Moving a state to another degree or mesh. Values are arrays (owned cells, nodes, unknowns)."""
 
 import firedrake as fd
 import numpy as np
 
 from sbp_firedrake.equations.base import Equations
 from sbp_firedrake.errors import format_point
-from sbp_firedrake.geometry.locate import Locator, values_at
-from sbp_firedrake.geometry.metrics import compute_metrics
+from sbp_firedrake.geometry.locate import slopes_at
+from sbp_firedrake.geometry.search import Located, PointSearch
 from sbp_firedrake.meshes.coordinates import geometry_degree, positions_at
-from sbp_firedrake.meshes.layout import nodal_space, tensor_grid, values_on
-from sbp_firedrake.meshes.numbering import classes
-from sbp_firedrake.meshes.refinement import family
+from sbp_firedrake.meshes.layout import tensor_grid, values_on
 from sbp_firedrake.operators import lgl
 from sbp_firedrake.parallel import smallest
 from sbp_firedrake.reference_cell import ReferenceCell, tensor_power
+from sbp_firedrake.schemes.nesting import Groups, nested_groups
 from sbp_firedrake.schemes.validity import positive_quantities
 
 # Two meshes of one curved domain differ near its boundary, by less than this part of a cell.
@@ -22,30 +21,31 @@ _OUTSIDE = 0.1
 _KEPT = 0.5
 
 
-def _whole(mesh: fd.MeshGeometry, values: np.ndarray) -> np.ndarray:
-    return np.concatenate(mesh.comm.allgather(values))
+def _line_nodes(function: fd.Function) -> np.ndarray:
+    grid = tensor_grid(function.function_space())
+    assert grid is not None
+    return grid[0]
 
 
-def _locator(mesh: fd.MeshGeometry) -> Locator:
-    cell = ReferenceCell(mesh.topological_dimension, geometry_degree(mesh))
-    return Locator(_whole(mesh, positions_at(mesh, cell.operator.nodes)), cell)
-
-
-def _cell_totals(q: fd.Function, nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The integral over each cell, by the quadrature of the scheme that `q` is of."""
-    mesh, degree = q.function_space().mesh(), len(nodes) - 1
+def _cell_totals(mesh: fd.MeshGeometry, nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The integral over each cell, by the quadrature of a scheme with these 1D `nodes`."""
+    degree, dimension = len(nodes) - 1, mesh.topological_dimension
+    # Flux differencing interpolates the geometry at its nodes, and Gauss's rule takes it as it is.
     if np.allclose(nodes, lgl(degree).nodes):
-        line = lgl(degree).weights
-        jacobian = values_on(compute_metrics(mesh, degree, "analytic").jacobian, nodes)
+        line, geometry = lgl(degree).weights, ReferenceCell(dimension, degree)
     else:
-        line, space = (
-            np.polynomial.legendre.leggauss(degree + 1)[1] / 2,
-            nodal_space(mesh, degree, (), "spectral"),
-        )
-        jacobian = values_on(
-            fd.Function(space).interpolate(abs(fd.JacobianDeterminant(mesh))), nodes
-        )
-    return (tensor_power(line, mesh.topological_dimension)[:, None] * jacobian * values).sum(axis=1)
+        line = np.polynomial.legendre.leggauss(degree + 1)[1]
+        geometry = ReferenceCell(dimension, geometry_degree(mesh))
+    slopes = slopes_at(positions_at(mesh, geometry.operator.nodes), geometry, nodes)
+    weights = tensor_power(line, dimension) * np.abs(np.linalg.det(slopes))
+    return (weights[..., None] * values).sum(axis=1)
+
+
+def _least_positive(equations: Equations, values: np.ndarray) -> np.ndarray:
+    """The least value in each cell of what must be positive: (cells, quantities)."""
+    quantities = positive_quantities(equations, values.reshape(-1, values.shape[2])).values()
+    least = [each.reshape(values.shape[:2]).min(axis=1) for each in quantities]
+    return np.reshape(least, (len(least), len(values))).T
 
 
 def _toward_means(
@@ -55,74 +55,64 @@ def _toward_means(
     kept = np.ones(len(values))
     for k, at_mean in enumerate(positive_quantities(equations, means).values()):
         blend = means[:, None] + kept[:, None, None] * (values - means[:, None])
-        quantity = list(positive_quantities(equations, blend.reshape(-1, means.shape[1])).values())[
-            k
-        ]
-        lowest = quantity.reshape(values.shape[:2]).min(axis=1)
+        lowest = _least_positive(equations, blend)[:, k]
         floor = np.minimum(floors[:, k], _KEPT * at_mean)
         low = lowest < floor
         kept[low] *= ((at_mean - floor)[low] / (at_mean - lowest)[low]).clip(0, 1)
     return kept
 
 
+def _located_nodes(mesh: fd.MeshGeometry, nodes: np.ndarray, search: PointSearch) -> Located:
+    """The nodes of `mesh` in the mesh of `search`, cell by cell."""
+    # A node on a face takes the side that its own cell is on.
+    points, inside = (
+        positions_at(mesh, each).reshape(-1, mesh.topological_dimension)
+        for each in (nodes, nodes * (1 - 1e-6))
+    )
+    ranks, cells = search.find(inside, _OUTSIDE * search.locator.sizes)
+    if outside := smallest(mesh.comm, tuple(points[ranks.argmin()]) if -1 in ranks else None):
+        raise ValueError(f"The node at {format_point(outside)} lies outside the mesh of q.")
+    return Located(search, points, ranks, cells)
+
+
 def transferred(q: fd.Function, weights: fd.Function, equations: Equations) -> np.ndarray:
     """The values of `q` at the nodes of these quadrature `weights`, by owned cell and node."""
     old, new = q.function_space().mesh(), weights.function_space().mesh()
-    (old_nodes, _), (nodes, _) = (tensor_grid(x.function_space()) for x in (q, weights))  # type: ignore[misc]
-    comm, dimension, source = new.comm, new.topological_dimension, values_on(q, old_nodes)
-    unknowns, count = source.shape[2], len(nodes) ** dimension
-    lowest = positive_quantities(equations, source.reshape(-1, unknowns)).values()
-    floors = (
-        _KEPT
-        * np.reshape(
-            [x.reshape(source.shape[:2]).min(axis=1) for x in lowest], (len(lowest), len(source))
-        ).T
-    )
-    own_weights = values_on(weights, nodes)
-    is_nested = new is not old and family(new) is not None and family(new) == family(old)
+    old_nodes, nodes = _line_nodes(q), _line_nodes(weights)
+    source, node_weights = values_on(q, old_nodes), values_on(weights, nodes)
+    floors = _KEPT * _least_positive(equations, source)
     if new is old:
-        values = values_on(q, nodes)
-    else:
-        locator, points = _locator(old), positions_at(new, nodes).reshape(-1, dimension)
-        # A node on a face takes the side that its own cell is on.
-        cells, gaps = locator.find(positions_at(new, nodes * (1 - 1e-6)).reshape(-1, dimension))
-        worst = smallest(comm, (-gaps.max(), points[gaps.argmax()]) if len(gaps) else None)
-        if worst and -worst[0] > _OUTSIDE:
-            raise ValueError(f"The node at {format_point(worst[1])} lies outside the mesh of q.")
-        values = values_at(_whole(old, source), old_nodes, cells, locator.invert(cells, points)[0])
-        values, floors = values.reshape(-1, count, unknowns), _whole(old, floors)
-        floors = floors[cells].reshape(len(values), count, floors.shape[1]).min(axis=1)
+        return _positive(equations, values_on(q, nodes), node_weights, floors)
+    search, shape = PointSearch(old), node_weights.shape[:2]
+    located = _located_nodes(new, nodes, search)
+    values = located.values(source, old_nodes).reshape(*shape, source.shape[2])
+    floors = located.of_cells(floors).reshape(*shape, floors.shape[1]).min(axis=1)
+    if (groups := nested_groups(old, new, search)) is None:
+        return _positive(equations, values, node_weights, floors)
+    totals = groups.sum_of_old(_cell_totals(old, old_nodes, source))
+    return _conserving(equations, values, node_weights, floors, groups, totals)
 
-    volumes, totals = own_weights.sum(axis=1), (own_weights * values).sum(axis=1)
-    if not is_nested:
-        means = totals / volumes
-        kept = _toward_means(equations, values, means, floors)
-    else:
-        # A group is a cell of either mesh with all of the other's that lie in it.
-        starts = np.cumsum([0, *comm.allgather(len(values))])
-        holders = _whole(new, locator.find(positions_at(new, np.zeros(1))[:, 0])[0])
-        held = _whole(old, _locator(new).find(positions_at(old, np.zeros(1))[:, 0])[0])
-        others = starts[-1] + np.arange(len(held))
-        groups = classes(
-            others[-1] + 1,
-            np.append(np.arange(starts[-1]), held),
-            np.append(others[holders], others),
-        )
-        ours = groups[starts[comm.rank] : starts[comm.rank + 1]]
 
-        def by_group(values: np.ndarray, members: np.ndarray) -> np.ndarray:
-            sums = np.zeros((groups.max() + 1, values.shape[1]))
-            np.add.at(sums, members, values)
-            return sums[ours]
+def _positive(
+    equations: Equations, values: np.ndarray, weights: np.ndarray, floors: np.ndarray
+) -> np.ndarray:
+    """Each cell drawn toward its own mean."""
+    means = (weights * values).sum(axis=1) / weights.sum(axis=1)
+    kept = _toward_means(equations, values, means, floors)
+    return values - (1 - kept[:, None, None]) * (values - means[:, None])
 
-        volume, found = (by_group(_whole(new, x), groups[: starts[-1]]) for x in (volumes, totals))
-        means = by_group(_whole(old, _cell_totals(q, old_nodes, source)), groups[others]) / volume
-        values = values + (means - found / volume)[:, None]
-        least = np.ones(groups.max() + 1)
-        np.minimum.at(
-            least,
-            groups[: starts[-1]],
-            _whole(new, _toward_means(equations, values, means, floors)),
-        )
-        kept = least[ours]
+
+def _conserving(
+    equations: Equations,
+    values: np.ndarray,
+    weights: np.ndarray,
+    floors: np.ndarray,
+    groups: Groups,
+    totals: np.ndarray,
+) -> np.ndarray:
+    """Each group shifted to have these `totals`, and drawn as one toward its mean."""
+    volumes = groups.sum_of_new(weights.sum(axis=1))
+    means, found = totals / volumes, groups.sum_of_new((weights * values).sum(axis=1)) / volumes
+    values = values + (means - found)[:, None]
+    kept = groups.least_of_new(_toward_means(equations, values, means, floors))
     return values - (1 - kept[:, None, None]) * (values - means[:, None])

@@ -1,0 +1,47 @@
+"""Finding all the boxes that hold a point. SciPy's trees hold points, and boxes may be thin."""
+
+import numpy as np
+
+
+class BoxTree:
+    """A binary tree of boxes along the axes, given by their corners (boxes, d). It may be empty."""
+
+    def __init__(self, low: np.ndarray, high: np.ndarray) -> None:
+        self._order = _halving_order((low + high) / 2)
+        # Boxes that hold nothing fill the last level. With -low, the maximum joins two boxes.
+        level = np.full((len(self._order), 2 * low.shape[1]), -np.inf)
+        level[self._order >= 0] = np.hstack([-low, high])[self._order[self._order >= 0]]
+        self._levels = [level]
+        while len(level) > 1:
+            self._levels.insert(0, level := np.maximum(level[::2], level[1::2]))
+
+    def outline(self, depth: int) -> tuple[np.ndarray, np.ndarray]:
+        """The corners of at most 2^`depth` boxes that cover all the others."""
+        level = self._levels[min(depth, len(self._levels) - 1)]
+        low, high = np.hsplit(level[np.isfinite(level[:, 0])], 2)
+        return -low, high
+
+    def holding(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The numbers of a point and a box, for each pair with the one in the other."""
+        signed, rows = np.hstack([-points, points]), np.arange(len(points))
+        boxes = np.zeros_like(rows)
+        for depth, level in enumerate(self._levels):
+            if depth:
+                rows, boxes = np.repeat(rows, 2), (2 * boxes[:, None] + [0, 1]).ravel()
+            inside = (signed.take(rows, axis=0) <= level.take(boxes, axis=0)).all(axis=1)
+            rows, boxes = rows[inside], boxes[inside]
+        return rows, self._order[boxes]
+
+
+def _halving_order(centres: np.ndarray) -> np.ndarray:
+    """Their numbers, and -1 up to a power of two, with each half split along its longest axis."""
+    if not len(centres):
+        return np.full(1, -1)
+    depth = (len(centres) - 1).bit_length()
+    order = np.arange(2**depth)
+    for level in range(depth):
+        groups = order.reshape(2**level, -1)
+        points = centres[groups % len(centres)]
+        keys = points[np.arange(len(groups)), :, np.ptp(points, axis=1).argmax(axis=1)]
+        order = np.take_along_axis(groups, keys.argsort(axis=1), axis=1).ravel()
+    return np.where(order < len(centres), order, -1)

@@ -1,0 +1,74 @@
+"""Which cells of two meshes lie in one another, where `refine` has made both from a third."""
+
+import firedrake as fd
+import numpy as np
+
+from sbp_firedrake.geometry.routes import Route
+from sbp_firedrake.geometry.search import Located, PointSearch
+from sbp_firedrake.meshes.coordinates import positions_at
+from sbp_firedrake.meshes.layout import owned_cells
+from sbp_firedrake.meshes.refinement import family
+from sbp_firedrake.parallel import on_any_rank
+
+# The centre of a cell's descendant is at a multiple of one over this, for up to 20 halvings.
+_FINEST = 2**20
+
+
+class Groups:
+    """A group is a cell of either mesh, its leader, with all the other's cells that lie in it.
+
+    The leader's rank adds up the group. The methods are collective, and give a row for each new
+    cell: that of its group.
+    """
+
+    def __init__(self, new: fd.MeshGeometry, count: int, members: list[np.ndarray]) -> None:
+        """`members` has the rank and the number of the leaders, for the old and the new cells."""
+        self._count = count
+        self._old, self._new = (Route(new.comm, ranks) for ranks, _ in members)
+        self._old_leaders = self._old.send(members[0][1])
+        self._new_leaders = self._new.send(members[1][1])
+
+    def _combine(
+        self, operation: np.ufunc, start: float, leaders: np.ndarray, rows: np.ndarray
+    ) -> np.ndarray:
+        results = np.full((self._count, *rows.shape[1:]), start)
+        operation.at(results, leaders, rows)
+        return self._new.reply(results[self._new_leaders])
+
+    def sum_of_old(self, rows: np.ndarray) -> np.ndarray:
+        return self._combine(np.add, 0.0, self._old_leaders, self._old.send(rows))
+
+    def sum_of_new(self, rows: np.ndarray) -> np.ndarray:
+        return self._combine(np.add, 0.0, self._new_leaders, self._new.send(rows))
+
+    def least_of_new(self, rows: np.ndarray) -> np.ndarray:
+        return self._combine(np.minimum, np.inf, self._new_leaders, self._new.send(rows))
+
+
+def _holders(mesh: fd.MeshGeometry, other: PointSearch) -> tuple[np.ndarray, ...] | None:
+    """The rank and the cell of `other` that has each cell's centre, and how far off its own."""
+    centres = positions_at(mesh, np.zeros(1))[:, 0]
+    ranks, cells = other.find(centres, 1e-9 * other.locator.sizes)
+    if on_any_rank(mesh.comm, (ranks < 0).any()):
+        return None
+    places = _FINEST * Located(other, centres, ranks, cells).places()
+    if on_any_rank(mesh.comm, (np.abs(places - places.round()) > 0.1).any()):
+        return None
+    return ranks, cells, np.abs(places.round()).max(axis=1) / _FINEST
+
+
+def nested_groups(old: fd.MeshGeometry, new: fd.MeshGeometry, in_old: PointSearch) -> Groups | None:
+    """None unless `refine` relates the meshes, and neither has been moved since."""
+    if family(new) is None or family(new) != family(old):
+        return None
+    of_old, of_new = _holders(old, PointSearch(new)), _holders(new, in_old)
+    if of_old is None or of_new is None:
+        return None
+    # A cell's centre is at a corner of a smaller cell, and at the centre of its equal, of which
+    # the old one leads. Old leaders have the even numbers on their rank, and new ones the odd.
+    rank, members = new.comm.rank, []
+    for is_new, (ranks, cells, offsets) in enumerate([of_old, of_new]):
+        leads = (offsets == 1) | ((offsets == 0) & (not is_new))
+        own = 2 * np.arange(len(cells)) + is_new
+        members.append(np.where(leads, [np.full_like(own, rank), own], [ranks, 2 * cells + 1 - is_new]))
+    return Groups(new, 2 * max(owned_cells(old), owned_cells(new)), members)

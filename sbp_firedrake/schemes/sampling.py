@@ -1,0 +1,63 @@
+"""Values at the user's points."""
+
+from typing import Any
+
+import numpy as np
+
+from sbp_firedrake.errors import format_point
+from sbp_firedrake.geometry.search import Located, PointSearch
+from sbp_firedrake.meshes.layout import cell_nodes, owned_cells, tensor_grid
+from sbp_firedrake.parallel import failing_together, on_any_rank, smallest
+
+# A point on a true curved wall misses the mesh's polynomial one by a small part of the cell's
+# bulge, or where the wall hardly bends by a far smaller part of its size.
+_PART_OF_BULGE, _PART_OF_SIZE = 0.05, 1e-4
+
+
+def _as_points(points: Any, dimension: int) -> np.ndarray:
+    """A new array (N, d). One point may be given bare, and so may the places along a 1D mesh."""
+    try:
+        array = np.array(points)
+    except ValueError:
+        array = np.array(None)
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"points must be numbers of shape (N, {dimension}), not {points!r:.80}.")
+    if array.ndim < 2 and (dimension == 1 or array.size in (0, dimension)):
+        array = array.reshape(-1, dimension)
+    if array.shape[1:] != (dimension,):
+        raise ValueError(
+            f"On this {dimension}D mesh points must have shape (N, {dimension}), not {array.shape}."
+        )
+    if len(bad := array[~np.isfinite(array).all(axis=1)]):
+        raise ValueError(f"The point {format_point(bad[0])} is not finite.")
+    return array.astype(float)
+
+
+class Sampler:
+    """Reads the nodal values of a space at fixed `points`, the same on all ranks. Collective."""
+
+    def __init__(self, search: PointSearch, space: Any, points: Any) -> None:
+        self._comm = comm = search.comm
+        with failing_together(comm):
+            self.points = _as_points(points, space.mesh().topological_dimension)
+        if on_any_rank(comm, not np.array_equal(self.points, comm.bcast(self.points))):
+            raise ValueError("The ranks have different points. Give all of them to every rank.")
+        numbers = np.array_split(np.arange(len(self.points)), comm.size)[comm.rank]
+        reach = _PART_OF_BULGE * search.locator.bulges + _PART_OF_SIZE * search.locator.sizes
+        ranks, cells = search.find(self.points[numbers], reach)
+        lost = numbers[ranks < 0]
+        if first := smallest(comm, (lost[0],) if len(lost) else None):
+            others = comm.allreduce(len(lost)) - 1
+            raise ValueError(
+                f"The point {format_point(self.points[first[0]])} lies outside the mesh"
+                + (f", as do {others} more." if others else ".")
+            )
+        self._located = Located(search, self.points[numbers], ranks, cells)
+        grid = tensor_grid(space)
+        assert grid is not None
+        self._line, self._nodes = grid[0], cell_nodes(space, slice(owned_cells(space.mesh())))
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """From this rank's (nodes, k) to all the points' (N, k)."""
+        own = self._located.values(values[self._nodes], self._line)
+        return np.concatenate(self._comm.allgather(own))
