@@ -21,13 +21,17 @@ from sbp_firedrake.meshes.boundaries import boundary_names
 from sbp_firedrake.meshes.cubes import CubeWithSphereMesh, PerturbedCubeMesh, PerturbedSquareMesh
 from sbp_firedrake.meshes.readers.read import read_mesh
 from sbp_firedrake.meshes.refinement import refine
+from sbp_firedrake.output.average import Average
 from sbp_firedrake.output.checkpoint import Checkpoint
 from sbp_firedrake.output.history import History
+from sbp_firedrake.output.probes import Probes
 from sbp_firedrake.output.restart import load_checkpoint
 from sbp_firedrake.output.series import VTKSeries
 from sbp_firedrake.output.slices import Slice
+from sbp_firedrake.output.surface import Surface
 from sbp_firedrake.schemes.clock import Time
 from sbp_firedrake.schemes.discretization import Discretization
+from sbp_firedrake.schemes.reference import Reference
 from sbp_firedrake.schemes.shock_capturing import ShockCapturing
 from sbp_firedrake.schemes.standard_dg import StandardDG
 from sbp_firedrake.solvers.schedule import Callback, StopWhen
@@ -36,6 +40,7 @@ from sbp_firedrake.solvers.stepper import TimeStepper
 require_real_doubles()
 
 __all__ = [
+    "Average",
     "BodyForce",
     "Callback",
     "Checkpoint",
@@ -57,6 +62,8 @@ __all__ = [
     "PerturbedCubeMesh",
     "PerturbedSquareMesh",
     "PressureOutlet",
+    "Probes",
+    "Reference",
     "ShockCapturing",
     "Slice",
     "SlipWall",
@@ -64,6 +71,7 @@ __all__ = [
     "Sponge",
     "StandardDG",
     "StopWhen",
+    "Surface",
     "Sutherland",
     "Time",
     "TimeStepper",

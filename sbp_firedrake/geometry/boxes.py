@@ -23,8 +23,9 @@ class BoxTree:
 
     def holding(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The numbers of a point and a box, for each pair with the one in the other."""
-        signed, rows = np.hstack([-points, points]), np.arange(len(points))
-        boxes = np.zeros_like(rows)
+        signed = np.hstack([-points, points])
+        rows: np.ndarray = np.arange(len(points))
+        boxes: np.ndarray = np.zeros_like(rows)
         for depth, level in enumerate(self._levels):
             if depth:
                 rows, boxes = np.repeat(rows, 2), (2 * boxes[:, None] + [0, 1]).ravel()

@@ -99,7 +99,9 @@ class Locator:
         # A cell lies in the hull of its Bernstein coefficients. Bounds on those along the cell's
         # own axes are tight even where it is thin and slanted.
         powers, share = np.arange(cell.size), (1 + self._nodes[:, None]) / 2
-        basis = scipy.special.comb(cell.degree, powers) * share**powers * (1 - share) ** powers[::-1]
+        basis = (
+            scipy.special.comb(cell.degree, powers) * share**powers * (1 - share) ** powers[::-1]
+        )
         hull = along_axes([np.linalg.inv(basis)] * cell.dimension, offsets)
         self._low, self._high = self._origins + hull.min(axis=1), self._origins + hull.max(axis=1)
         normals = np.linalg.inv(slopes_at(positions, cell, np.zeros(1))[:, 0])

@@ -17,6 +17,7 @@ from sbp_firedrake.meshes.layout import owned_cells
 from sbp_firedrake.output import seal
 from sbp_firedrake.output.earlier_runs import announce_backup, backup_path
 from sbp_firedrake.output.files import PathLike, output_path, require_writable, unfinished
+from sbp_firedrake.output.means import RunningMeans
 from sbp_firedrake.output.watchdog import watching
 from sbp_firedrake.parallel import failing_together, on_any_rank
 from sbp_firedrake.solvers.schedule import Output, Run
@@ -44,16 +45,20 @@ def _bit_sum(values: np.ndarray) -> int:
     return int(values.view(np.uint64).sum())
 
 
-def _stored_bit_sum(path: Path) -> int:
+def _stored_bit_sum(path: Path, name: str) -> int:
     with h5py.File(path, "r", locking=False) as file:
-        state = file[
-            file.visit(lambda name: name if name.endswith(f"{seal.STATE}/{seal.STATE}") else None)
-        ]
-        return sum(_bit_sum(state[start : start + 2**20]) for start in range(0, len(state), 2**20))
+        stored = file[file.visit(lambda each: each if each.endswith(f"{name}/{name}") else None)]
+        return sum(
+            _bit_sum(stored[start : start + 2**20]) for start in range(0, len(stored), 2**20)
+        )
+
+
+def _averages(run: Run) -> dict[str, RunningMeans]:
+    return {name: means for name, means in run.record.averages.items() if means.duration}
 
 
 class Checkpoint(Output):
-    """Saves the mesh, the state, the time and the step size, for `load_checkpoint`.
+    """Saves the mesh, the state, the time, the step size and any averages, for `load_checkpoint`.
 
     The file is replaced only by one that is whole. One that this run does not go on from is moved
     aside. A signal saves the last good state in it, and a blow-up in ``name.last-good.h5``.
@@ -110,20 +115,24 @@ class Checkpoint(Output):
         comm, target = run.scheme.comm, unfinished(self.path)
         self.prepare(run)
         run.scheme.system.inputs.require_fixed_mesh()
-        state = _as_stored(run.q)
+        functions = {seal.STATE: _as_stored(run.q)}
+        for number, means in enumerate(_averages(run).values()):
+            functions[seal.average_name(number)] = _as_stored(means.function())
         try:
-            self._claim_room(run, target)
+            self._claim_room(run, functions, target)
             watch = watching(target, f"CheckpointError: {self._failure('the disk is full')}")
             with (
                 watch if comm.size > 1 and comm.rank == 0 else nullcontext(),
                 failing_together(comm),
             ):
-                self._save(run, state, target)
-            expected = comm.allreduce(_bit_sum(state.dat.data_ro))
+                self._save(run, functions, target)
+            expected = comm.allreduce(sum(_bit_sum(x.dat.data_ro) for x in functions.values()))
             with failing_together(comm):
                 if comm.rank == 0:
                     # MPI's writes can fail without a word.
-                    if (_stored_bit_sum(target) - expected) % 2**64:
+                    if (
+                        sum(_stored_bit_sum(target, name) for name in functions) - expected
+                    ) % 2**64:
                         raise OSError("the state did not reach the disk")
                     seal.append_seal(target)
                     target.replace(self.path)
@@ -138,10 +147,10 @@ class Checkpoint(Output):
         return f"Cannot write {str(self.path)!r}: {cause}. Any earlier checkpoint there is whole."
 
     @staticmethod
-    def _claim_room(run: Run, target: Path) -> None:
+    def _claim_room(run: Run, functions: dict[str, fd.Function], target: Path) -> None:
         """Find a full disk now: parallel HDF5 does not recover from one."""
         mesh, comm = run.scheme.mesh, run.scheme.comm
-        own = run.q.dat.data_ro.nbytes + mesh.coordinates.dat.data_ro.nbytes
+        own = sum(each.dat.data_ro.nbytes for each in [mesh.coordinates, *functions.values()])
         size = comm.allreduce(own + 2048 * owned_cells(mesh)) + 2**18
         with failing_together(comm):
             if comm.rank == 0:
@@ -154,7 +163,7 @@ class Checkpoint(Output):
                 target.unlink()
 
     @staticmethod
-    def _save(run: Run, state: fd.Function, target: Path) -> None:
+    def _save(run: Run, functions: dict[str, fd.Function], target: Path) -> None:
         scheme = run.scheme
         header = {
             "t": run.t,
@@ -168,10 +177,15 @@ class Checkpoint(Output):
             "constants": scheme.equations.state_constants(),
             "data_reads_q": run.record.data_reads_q,
             "data_reads_clock": run.record.data_reads_clock,
+            "averages": [
+                {"name": name, "fields": x.names, "since": x.since, "duration": x.duration}
+                for name, x in _averages(run).items()
+            ],
         }
         with fd.CheckpointFile(str(target), "w", comm=scheme.comm) as file:
             file.save_mesh(scheme.mesh)
-            file.save_function(state, name=seal.STATE)
+            for name, function in functions.items():
+                file.save_function(function, name=name)
             file.require_group(seal.GROUP)
             file.set_attr(seal.GROUP, "format_version", seal.VERSION)
             file.set_attr(seal.GROUP, "run", json.dumps(header))

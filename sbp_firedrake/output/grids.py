@@ -1,5 +1,6 @@
 """Cells and their fields as VTK grids. VTK is slow to import, so import this only to write."""
 
+import html
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,9 @@ from vtkmodules.vtkCommonDataModel import (
     VTK_LAGRANGE_CURVE,
     VTK_LAGRANGE_HEXAHEDRON,
     VTK_LAGRANGE_QUADRILATERAL,
+    VTK_LINE,
+    VTK_QUAD,
+    VTK_VERTEX,
     vtkCellArray,
     vtkLagrangeHexahedron,
     vtkUnstructuredGrid,
@@ -49,7 +53,8 @@ def _grid(
     grid.SetCells(cell_type, connections)
     for name, values in fields.items():
         array = _as_vtk(values, values.ndim == positions.ndim)
-        array.SetName(name)
+        # VTK's writer puts a name into the XML as it is.
+        array.SetName(html.escape(name))
         grid.GetPointData().AddArray(array)
     return grid
 
@@ -65,8 +70,25 @@ def write_cells(
     numbers, dimension = _point_numbers(positions), positions.shape[-1]
     numbers[left_handed] = numbers[left_handed, ::-1]
     cells = numbers[:, *_vtk_order(positions.shape[1] - 1, dimension).T]
+    _write(path, _grid(_LAGRANGE_CELLS[dimension], cells, positions, fields))
+
+
+def write_faces(path: Path, positions: np.ndarray, fields: Mapping[str, np.ndarray]) -> None:
+    """Write a boundary's nodes (faces, n, …, d) as they are, with straight cells between them."""
+    cell_type = (VTK_VERTEX, VTK_LINE, VTK_QUAD)[positions.ndim - 2]
+    _write(path, _grid(cell_type, _straight_cells(positions), positions, fields))
+
+
+def _straight_cells(positions: np.ndarray) -> np.ndarray:
+    """The corners of the cells between neighbouring points."""
+    numbers, axes = _point_numbers(positions), positions.ndim - 2
+    parts = [[slice(1, None) if end else slice(-1) for end in x] for x in _vtk_order(1, axes)]
+    return np.stack([numbers[:, *part] for part in parts], axis=-1).reshape(-1, 2**axes)
+
+
+def _write(path: Path, grid: vtkUnstructuredGrid) -> None:
     writer = vtkXMLUnstructuredGridWriter()
-    writer.SetInputData(_grid(_LAGRANGE_CELLS[dimension], cells, positions, fields))
+    writer.SetInputData(grid)
     writer.SetCompressorTypeToNone()
     writer.SetHeaderTypeToUInt64()
     writer.EncodeAppendedDataOff()
@@ -77,9 +99,7 @@ def write_cells(
 
 def cut(positions: np.ndarray, values: np.ndarray, height: np.ndarray) -> np.ndarray:
     """The triangles where `height` is zero, as (triangles, 3 corners, position and value)."""
-    numbers, size = _point_numbers(positions), positions.shape[1] - 1
-    corners = [numbers[:, i : i + size, j : j + size, k : k + size] for i, j, k in _vtk_order(1, 3)]
-    cells = np.stack(corners, axis=-1).reshape(-1, 8)
+    cells = _straight_cells(positions)
     grid = _grid(VTK_HEXAHEDRON, cells, positions, {"value": values, "height": height})
     grid.GetPointData().SetActiveScalars("height")
     contour = vtkContourFilter()

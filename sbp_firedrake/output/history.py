@@ -1,23 +1,18 @@
 """A CSV history of integrals and forces."""
 
-import csv
-import shutil
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from sbp_firedrake.equations.euler import Euler
-from sbp_firedrake.output.earlier_runs import (
-    announce_backup,
-    backup_path,
-    entries_to_keep,
-    is_before,
-)
 from sbp_firedrake.output.fields import Fields, field_names
-from sbp_firedrake.output.files import PathLike, output_path, replacing, require_writable
+from sbp_firedrake.output.files import PathLike, output_path
+from sbp_firedrake.output.own_fields import OwnIntegral, as_definitions, refuse_taken
 from sbp_firedrake.output.table import Table
 from sbp_firedrake.schemes.discretization import Discretization
+from sbp_firedrake.schemes.reference import Reference, require_reference
+from sbp_firedrake.schemes.surfaces import force_on
 from sbp_firedrake.schemes.validity import positive_quantities
 from sbp_firedrake.solvers.schedule import Output, Run
 
@@ -37,6 +32,14 @@ class History(Output):
     forces
         A list of boundaries. Each adds the columns ``pressure_force1_<boundary>`` and
         ``viscous_force1_<boundary>``, and the same for each other dimension.
+    reference
+        A `Reference`, with which each of those boundaries adds ``lift_<boundary>``, and likewise
+        drag, pitching_moment, cl, cd and cm.
+    residual
+        Whether to add ``residual_<variable>``, the root mean square of each variable's dq/dt.
+    integrals
+        More columns by name. Each is a UFL scalar to integrate over the mesh, a form to assemble,
+        or a function that makes either from `scheme.fields`.
     every, every_steps
         The interval in time or in steps. With neither, only the start and the end of a `solve`.
     """
@@ -46,12 +49,21 @@ class History(Output):
         path: PathLike,
         *,
         forces: Iterable[Any] = (),
+        reference: Reference | None = None,
+        residual: bool = False,
+        integrals: Mapping[str, Any] | None = None,
         every: float | None = None,
         every_steps: int | None = None,
     ) -> None:
         super().__init__(every=every, every_steps=every_steps)
         self.path = output_path(path, ".csv")
         self.forces = [forces] if isinstance(forces, str | int) else list(forces)
+        self.reference = None if reference is None else require_reference(reference)
+        if self.reference and not self.forces:
+            raise ValueError("A History's reference is for its forces. Name their boundaries too.")
+        if not isinstance(residual, bool):
+            raise TypeError(f"residual must be True or False, not {residual!r:.80}.")
+        self.residual, self.integrals = residual, as_definitions("integrals", integrals)
         self._table = Table(self.path, "a history")
 
     def prepare(self, run: Run) -> None:
@@ -60,13 +72,15 @@ class History(Output):
             raise TypeError(f"{type(run.scheme).__name__} does not give forces.")
         if not self._table.continues(run):
             self._names = list(self._row(run))
-        self._table.prepare(run, self._names)
+        refuse_taken(self.integrals, ["t", "step", *self._names])
+        self._own = [OwnIntegral(name, each, run) for name, each in self.integrals.items()]
+        self._table.prepare(run, [*self._names, *self.integrals])
 
     def begin(self, run: Run) -> None:
         self._table.begin(run)
 
     def write(self, run: Run) -> None:
-        self._table.append(run, [self._row(run).values()])
+        self._table.append(run, [[*self._row(run).values(), *(each.value() for each in self._own)]])
 
     def _row(self, run: Run) -> dict[str, float]:
         scheme: Any = run.scheme
@@ -86,8 +100,22 @@ class History(Output):
             alpha = scheme.cell_blending(q)
             blended, cells = scheme.comm.allreduce(np.array([np.count_nonzero(alpha), len(alpha)]))
             row["blended_share"] = float(blended / cells)
+        tractions = scheme.tractions(q, run.t) if self.forces else None
         for boundary in self.forces:
-            label = "+".join(map(str, boundary)) if isinstance(boundary, tuple) else boundary
-            for part, force in scheme.force(q, boundary, run.t)._asdict().items():
-                row |= {f"{part}_force{m}_{label}": x for m, x in enumerate(force.tolist(), 1)}
+            row |= self._forces(scheme, tractions, boundary)
+        if self.residual:
+            rate = None if tractions is None else tractions.rate
+            norms = scheme.residual(q, run.t) if rate is None else scheme.norms(rate)
+            names = (f"residual_{name}" for name in scheme.equations.conserved_names)
+            row |= zip(names, norms.tolist(), strict=True)
         return row
+
+    def _forces(self, scheme: Discretization, tractions: Any, boundary: Any) -> dict[str, float]:
+        label = "+".join(map(str, boundary)) if isinstance(boundary, tuple) else boundary
+        own = tractions.own(boundary)
+        columns: dict[str, float] = {}
+        for part, force in force_on(scheme.comm, own)._asdict().items():
+            columns |= {f"{part}_force{m}": x for m, x in enumerate(force.tolist(), 1)}
+        if self.reference:
+            columns |= self.reference.loads(scheme.equations, scheme.comm, own)._asdict()
+        return {f"{name}_{label}": value for name, value in columns.items()}

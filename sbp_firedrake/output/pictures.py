@@ -19,7 +19,7 @@ def _axes(size: tuple[float, float], title: str, window: Window) -> Any:
     from matplotlib.figure import Figure
 
     axes = Figure(figsize=size, layout="compressed").subplots()
-    axes.set_title(title, parse_math=False, pad=14)
+    axes.set_title(title, parse_math=False, usetex=False, pad=14)
     # Small lengths get a common factor, since their digits would run into each other.
     axes.ticklabel_format(scilimits=(-2, 4))
     axes.locator_params(nbins="auto", steps=[1, 2, 5, 10])

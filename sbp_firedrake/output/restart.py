@@ -11,16 +11,24 @@ from mpi4py import MPI
 
 from sbp_firedrake.constants import is_constant, is_ufl
 from sbp_firedrake.meshes.boundaries import PeriodicPair, declare_periodic, name_boundaries
-from sbp_firedrake.meshes.layout import cell_nodes, owned_cells, tensor_grid
+from sbp_firedrake.meshes.layout import cell_nodes, owned_cells, tensor_grid, values_on
 from sbp_firedrake.output import seal
 from sbp_firedrake.output.checkpoint import literal
-from sbp_firedrake.output.fields import cell_values
 from sbp_firedrake.output.files import PathLike
+from sbp_firedrake.output.means import RunningMeans
 from sbp_firedrake.parallel import failing_together, warn
 from sbp_firedrake.schemes.clock import Time
 from sbp_firedrake.schemes.scheme import Scheme
 from sbp_firedrake.schemes.variables import Conserved, stamp
 from sbp_firedrake.solvers.stepper import TimeStepper
+
+
+def _interpolate(source: fd.Function, target: fd.Function) -> None:
+    """Between nodal spaces on one mesh."""
+    space = target.function_space()
+    grid, nodes = tensor_grid(space), cell_nodes(space, slice(owned_cells(space.mesh())))
+    assert grid is not None
+    target.dat.data.reshape(-1, space.value_size)[nodes] = values_on(source, grid[0])
 
 
 @dataclass(frozen=True)
@@ -35,17 +43,15 @@ class SavedRun:
     degree: int
     variables: tuple[str, ...]
     _header: Mapping[str, Any] = field(repr=False)
+    _averages: list[fd.Function] = field(default_factory=list, repr=False)
     # The saved state, once a stepper has taken `q` itself.
     _original: list[fd.Function] = field(default_factory=list, repr=False)
 
     def state(self, scheme: Scheme) -> fd.Function:
         """A new Function with the saved state, interpolated if `scheme` has another degree."""
         self._require_suited(scheme)
-        q, grid = Conserved(scheme.function_space, name="q"), tensor_grid(scheme.function_space)
-        assert grid is not None
-        nodes = cell_nodes(scheme.function_space, slice(owned_cells(self.mesh)))
-        values = cell_values((self._original or [self.q])[0], grid[0])
-        q.dat.data[nodes.reshape(-1, *scheme.cell.shape)] = values
+        q = Conserved(scheme.function_space, name="q")
+        _interpolate((self._original or [self.q])[0], q)
         stamp(q, self.t)
         return q
 
@@ -118,8 +124,21 @@ class SavedRun:
             options_prefix=options_prefix,
         )
         stepper.carry_on(self.steps, self.dt, scheme.degree == self.degree)
+        self._hand_on_averages(stepper)
         self._warn_of_frozen_data(stepper, t)
         return stepper
+
+    def _hand_on_averages(self, stepper: TimeStepper) -> None:
+        for saved, function in zip(self._header.get("averages", []), self._averages, strict=True):
+            means = RunningMeans(stepper.scheme)
+            if means.names != saved["fields"]:
+                raise ValueError(
+                    f"The checkpoint's Average {saved['name']!r} is of other fields than these "
+                    "equations have. Start a new stepper from its state(scheme)."
+                )
+            _interpolate(function, means.function())
+            means.since, means.duration = saved["since"], saved["duration"]
+            stepper.record.averages[saved["name"]] = means
 
     def _warn_of_frozen_data(self, stepper: TimeStepper, t: fd.Constant | None) -> None:
         comm, terminals = stepper.scheme.comm, stepper.scheme.system.inputs.terminals
@@ -154,9 +173,13 @@ def load_checkpoint(path: PathLike, *, comm: MPI.Comm = fd.COMM_WORLD) -> SavedR
     with fd.CheckpointFile(str(path), "r", comm=comm) as file:
         mesh = file.load_mesh(run["mesh"])
         loaded = file.load_function(mesh, seal.STATE)
+        names = map(seal.average_name, range(len(run.get("averages", []))))
+        averages = [file.load_function(mesh, name) for name in names]
     q = Conserved(loaded.function_space(), val=loaded.topological)
     stamp(q, run["t"])
     name_boundaries(mesh, run["boundaries"])
     declare_periodic(mesh, [PeriodicPair(*pair) for pair in run.get("periodic", [])])
     variables = tuple(run["variables"])
-    return SavedRun(mesh, q, run["t"], run["dt"], run["steps"], run["degree"], variables, run)
+    return SavedRun(
+        mesh, q, run["t"], run["dt"], run["steps"], run["degree"], variables, run, averages
+    )

@@ -14,11 +14,16 @@ import h5py
 
 from sbp_firedrake.errors import CheckpointError
 
-VERSION = 1
+VERSION = 2
 GROUP, STATE = "sbp_firedrake", "sbp_state"
 _MARK = b"sbp-firedrake checkpoint"
 _LENGTH = len(_MARK) + hashlib.sha256().digest_size
 _HDF5 = b"\x89HDF\r\n\x1a\n"
+
+
+def average_name(number: int) -> str:
+    """That of the function with the statistics of an Average."""
+    return f"sbp_average_{number}"
 
 
 def _seal(path: Path, length: int) -> bytes:

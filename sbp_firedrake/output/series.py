@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
+from typing import Any
 from xml.etree import ElementTree as xml
 
 import numpy as np
@@ -11,6 +12,7 @@ from mpi4py import MPI
 from sbp_firedrake.output.collection import Collection, write_xml
 from sbp_firedrake.output.fields import Fields, field_names, resample
 from sbp_firedrake.output.files import PathLike, output_path, replacing
+from sbp_firedrake.output.own_fields import OwnField, as_definitions, refuse_taken
 from sbp_firedrake.parallel import failing_together
 from sbp_firedrake.solvers.schedule import Output, Run
 
@@ -35,7 +37,9 @@ def even_points(degree: int) -> np.ndarray:
     return np.linspace(-1, 1, degree + 1)
 
 
-def write_frame(comm: MPI.Comm, cells: Fields, values: Mapping[str, np.ndarray], stem: Path) -> Path:
+def write_frame(
+    comm: MPI.Comm, cells: Fields, values: Mapping[str, np.ndarray], stem: Path
+) -> Path:
     """Write each rank's `cells`, with `values` at their `even_points`. Returns the main file."""
     from sbp_firedrake.output.grids import write_cells
 
@@ -67,19 +71,30 @@ class VTKSeries(Output):
     ----------
     path
         The series' ``.pvd`` file. The data goes in a folder of the same name beside it.
+    fields
+        More fields by name. Each is a UFL scalar or vector, or a function that makes one from
+        `scheme.fields`.
     every, every_steps
         The interval in time or in steps. With neither, only the start and the end of a `solve`.
     """
 
     def __init__(
-        self, path: PathLike, *, every: float | None = None, every_steps: int | None = None
+        self,
+        path: PathLike,
+        *,
+        fields: Mapping[str, Any] | None = None,
+        every: float | None = None,
+        every_steps: int | None = None,
     ) -> None:
         super().__init__(every=every, every_steps=every_steps)
         self.path = output_path(path, ".pvd")
+        self._definitions = as_definitions("fields", fields)
         self._collection = Collection(self.path)
 
     def prepare(self, run: Run) -> None:
         super().prepare(run)
+        refuse_taken(self._definitions, field_names(run.scheme))
+        self._own = {name: OwnField(name, each, run) for name, each in self._definitions.items()}
         self._collection.prepare(run)
 
     def begin(self, run: Run) -> None:
@@ -89,4 +104,5 @@ class VTKSeries(Output):
         scheme = run.scheme
         fields, even = Fields(scheme, run.q), even_points(scheme.degree)
         values = {name: fields.values(name, even) for name in field_names(scheme)}
+        values |= {name: field.values(even) for name, field in self._own.items()}
         self._collection.append(run, partial(write_frame, scheme.comm, fields, values))

@@ -2,7 +2,8 @@
 
 import re
 import shutil
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from sbp_firedrake.output import pictures
 from sbp_firedrake.output.earlier_runs import announce_backup, backup_path
 from sbp_firedrake.output.fields import Fields, field_names, resample, vector_names
 from sbp_firedrake.output.files import PathLike, output_path, replacing, require_writable
+from sbp_firedrake.output.own_fields import OwnField, as_definitions
 from sbp_firedrake.parallel import failing_together
 from sbp_firedrake.solvers.schedule import Output, Run, present_moment
 
@@ -34,7 +36,8 @@ class Slice(Output):
         step number added to the name.
     field
         One of the fields of `VTKSeries`; by default the first. A vector is drawn by its length, or
-        by one component as in ``"vorticity_z"``.
+        by one component as in ``"vorticity_z"``. Or your own, as `VTKSeries` takes them: bare, or
+        for a title in a dict of one name.
     normal, at
         In 3D, the normal ``"x"``, ``"y"`` or ``"z"`` and the plane's place, by default the middle.
     window
@@ -48,7 +51,7 @@ class Slice(Output):
     def __init__(
         self,
         path: PathLike,
-        field: str | None = None,
+        field: Any = None,
         *,
         normal: str = "z",
         at: float | None = None,
@@ -60,6 +63,13 @@ class Slice(Output):
         super().__init__(every=every, every_steps=every_steps)
         self.at_start = every is not None or every_steps is not None
         self.path, self._field = output_path(path, ".png"), field
+        self._definitions = {}
+        if field is not None and not isinstance(field, str):
+            named = field if isinstance(field, Mapping) else {self.path.stem: field}
+            self._definitions = as_definitions("field", named)
+            if len(named) != 1:
+                raise ValueError(f"A Slice draws one field, and is given {len(named)}.")
+            (self._field,) = named
         self._axis = _AXES.index(require_choice("normal", normal, _AXES))
         self._at = None if at is None else require_number("at", at)
         if window is not None and np.shape(window) not in [(2,), (1, 2), (2, 2)]:
@@ -80,8 +90,10 @@ class Slice(Output):
             self._choices["vorticity_z"] = ("vorticity", None)
         if "alpha" in names:
             self._choices["blending"] = ("alpha", None)
-        elif self._field in ("alpha", "blending"):
+        elif self._field in ("alpha", "blending") and not self._definitions:
             raise ValueError("There is no alpha to draw: the scheme has no shock_capturing.")
+        self._own = {name: OwnField(name, each, run) for name, each in self._definitions.items()}
+        self._choices |= {name: (name, None) for name in self._own}
         self._name = require_choice("field", self._field or names[0], self._choices)
         if dimension > 1 and len(self._window) == 1:
             raise ValueError("Above one dimension, window must be ((left, right), (bottom, top)).")
@@ -139,7 +151,9 @@ class Slice(Output):
         is_large = scheme.comm.allreduce(int(near.sum())) * scheme.cell.size**2 > 2e5
         fine = np.linspace(-1, 1, scheme.degree + 1 if is_large else 2 * scheme.degree + 3)
         positions = resample(fields.positions[near], fields.nodes, fine, dimension)
-        values = fields.values(name, fine, near)
+        values = (
+            self._own[name].values(fine, near) if self._own else fields.values(name, fine, near)
+        )
         if values.ndim == positions.ndim:
             whole = component is None and dimension > 1
             values = np.linalg.norm(values, axis=-1) if whole else values[..., component or 0]

@@ -1,49 +1,39 @@
 """The summation-by-parts flux-differencing scheme."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import firedrake as fd
 import numpy as np
 
-from sbp_firedrake.codegen.lanes import aligned_zeros, deinterleave, interleave, padded
+from sbp_firedrake.codegen.lanes import aligned_zeros, interleave, padded
 from sbp_firedrake.equations.base import Equations, TwoPointFunction, rusanov
-from sbp_firedrake.equations.boundary_conditions import BoundaryCondition, BoundaryPoint
 from sbp_firedrake.equations.euler import Euler
 from sbp_firedrake.equations.faces import Coupling
 from sbp_firedrake.equations.sources import ConstantMassFlow, Source
 from sbp_firedrake.errors import require_choice, require_number
 from sbp_firedrake.geometry.face_points import FacePoints
 from sbp_firedrake.geometry.hanging import constrain_metrics, mortar_points
-from sbp_firedrake.geometry.metrics import Metrics, compute_metrics
-from sbp_firedrake.kernels.sizes import Sizes
+from sbp_firedrake.geometry.metrics import compute_metrics
 from sbp_firedrake.kernels.sources import SourceTerms
 from sbp_firedrake.meshes.layout import cell_nodes, nodal_space, owned_nodes, reference_cell
 from sbp_firedrake.parallel import require_agreement
 from sbp_firedrake.schemes.annotation import record_refusal
 from sbp_firedrake.schemes.blended_residual import BlendedResidual
-from sbp_firedrake.schemes.boundaries import REST, Boundaries
-from sbp_firedrake.schemes.boundary_data import BoundaryData
+from sbp_firedrake.schemes.boundaries import Boundaries
+from sbp_firedrake.schemes.boundary_part import BoundaryPart
 from sbp_firedrake.schemes.data import Data
 from sbp_firedrake.schemes.fields import Sites
 from sbp_firedrake.schemes.periodicity import join_boundaries, suggest_joins
+from sbp_firedrake.schemes.reference import Loads, Reference, require_reference, vector_in
 from sbp_firedrake.schemes.residual import Residual
-from sbp_firedrake.schemes.residual_loops import Patch, ResidualLoops, by_chunk
+from sbp_firedrake.schemes.residual_loops import ResidualLoops
 from sbp_firedrake.schemes.scheme import Scheme, equations_on, time_for
 from sbp_firedrake.schemes.shock_capturing import ShockCapturing, indicator_loop, shock_options
 from sbp_firedrake.schemes.sources import source_terms
-from sbp_firedrake.symbolic import Vector, columns, evaluate, placeholders, trial
-
-
-class Force(NamedTuple):
-    """The force of the gas on a boundary; each part has a component for each dimension."""
-
-    pressure: np.ndarray
-    viscous: np.ndarray
-
-    @property
-    def total(self) -> np.ndarray:
-        return self.pressure + self.viscous
+from sbp_firedrake.schemes.surfaces import Force, Moment, SurfaceValues, force_on, moment_on
+from sbp_firedrake.schemes.tractions import Tractions, values_on_part
+from sbp_firedrake.symbolic import Vector, placeholders, trial
 
 
 class _Default(str):
@@ -70,35 +60,6 @@ def _choose(
 
 
 _CHANDRASHEKAR, _MATRIX = _Default("chandrashekar"), _Default("matrix")
-
-
-class _Boundary:
-    """One condition on its faces."""
-
-    def __init__(
-        self,
-        key: Any,
-        condition: BoundaryCondition,
-        mask: np.ndarray,
-        scheme: Scheme,
-        metrics: Metrics,
-        all_points: FacePoints,
-    ) -> None:
-        self.mask = mask
-        points = all_points.on(all_points.faces.boundary[mask])
-        self.jacobian = metrics.jacobian.dat.data_ro[points.node]
-        arrays = {
-            name: by_chunk(np.zeros((len(points), datum.size)))
-            for name, datum in condition.data(scheme.equations).items()
-        }
-
-        def receive(name: str, values: np.ndarray) -> None:
-            arrays[name][...] = by_chunk(values)
-
-        self.data = BoundaryData(
-            key, condition, scheme.equations, scheme.cell, metrics, points, receive
-        )
-        self.patch = Patch(condition, points, arrays)
 
 
 def _source_data(source: Source, equations: Equations, sites: Sites) -> tuple[Data, dict]:
@@ -208,7 +169,7 @@ class Discretization(Scheme):
         super().__init__(equations, cell, geometry.nodes, weights)
 
         self._boundaries = [
-            _Boundary(key, (boundary_conditions or {})[key], mask, self, geometry, points)
+            BoundaryPart(key, (boundary_conditions or {})[key], mask, self, geometry, points)
             for key, mask in masks.items()
         ]
         local = [each for each in sources if not isinstance(each, ConstantMassFlow)]
@@ -244,6 +205,15 @@ class Discretization(Scheme):
         """The indicator's α as a DQ0 Function, before a step's correction for positivity."""
         return self._by_cell("blending", q, self.cell_blending(q))
 
+    def fields(self, q: fd.Function) -> dict[str, Any]:
+        fields = super().fields(q)
+        if self.system.captures_shocks:
+            # α is no formula in q. Each q has one Function for it, which every call renews.
+            alpha = self.blending(q)
+            fields["alpha"] = vars(q).setdefault("_sbp_alpha", {}).setdefault(id(self), alpha)
+            fields["alpha"].dat.data[:] = alpha.dat.data_ro
+        return fields
+
     def indicator(self, q: fd.Function) -> fd.Function:
         """For marking cells: the share of each one's energy that is in its highest modes, in DQ0.
 
@@ -268,33 +238,49 @@ class Discretization(Scheme):
 
         The viscous part is the scheme's own flux through the boundary, with the data of time `t`.
         """
-        equations = self.equations
-        if not isinstance(equations, Euler):
-            raise TypeError(
-                f"Only a gas exerts a force, and {type(equations).__name__} is not one."
-            )
-        states = self.physical_states(q, t := time_for(q, t))
-        chosen = self._parts.mask(boundary)
-        for join in self._joins if boundary != REST else ():
-            if self._parts.count(chosen & (join.first | join.second)):
-                raise ValueError(f"There is no force on {join.subject}, which are periodic.")
-        if equations.viscous:
-            self._rate(q, t)
-        parts = np.zeros((2, self.cell.dimension))
-        for each in self._boundaries:
-            weights = np.outer(chosen[each.mask], self.cell.face_weights).ravel()
-            inner = equations.node(columns(states[each.patch.points.node]))
-            parts[0] += (weights * inner.pressure) @ each.data.normals
-            if equations.viscous:
-                parts[1] -= weights @ self._viscous_flux(each, inner)[:, 1:-1]
-        return Force(*self.comm.allreduce(parts))
+        return force_on(self.comm, self.tractions(q, t).own(boundary))
 
-    def _viscous_flux(self, boundary: _Boundary, inner: Any) -> np.ndarray:
-        patch, sizes = boundary.patch, Sizes.of(self.equations, self.cell.dimension)
-        area = np.linalg.norm(boundary.data.normals, axis=1)
-        data = {name: columns(deinterleave(array, len(area))) for name, array in patch.data.items()}
-        point = BoundaryPoint(self._coupling, inner, columns(boundary.data.normals) / area, data)
-        trace = columns(self._residual.traces(patch.points))
-        flux = patch.condition.viscous_flux(point, sizes.expand(trace) / area)
-        penalty = patch.condition.penalty(point, self._penalty * area / boundary.jacobian)
-        return evaluate((flux + penalty) * area, area.shape)
+    def moment(
+        self, q: fd.Function, boundary: Any, *, about: Any, t: float | None = None
+    ) -> Moment:
+        """The moment of `force` about a point: a vector in 3D, and in 2D a number."""
+        if self.cell.dimension == 1:
+            raise ValueError("There is no moment in one dimension.")
+        point = vector_in(self.cell.dimension, "about", about)
+        return moment_on(self.comm, self.tractions(q, t).own(boundary), point)
+
+    def loads(
+        self, q: fd.Function, boundary: Any, reference: Reference, *, t: float | None = None
+    ) -> Loads:
+        """Lift, drag, pitching moment, cl, cd and cm, with the stream's pressure taken off."""
+        own = self.tractions(q, t).own(boundary)
+        return require_reference(reference).loads(self.equations, self.comm, own)
+
+    def surface(
+        self,
+        q: fd.Function,
+        boundary: Any,
+        *,
+        reference: Reference | None = None,
+        t: float | None = None,
+    ) -> SurfaceValues:
+        """Pressure, shear stress and heat flux at a boundary's nodes, which sum to `force`.
+
+        Every rank gets all of them, and in 2D they are in order along the boundary. A `reference`
+        adds cp and cf.
+        """
+        values = self.tractions(q, t).whole(boundary)
+        if reference is None:
+            return values
+        return require_reference(reference).with_coefficients(self.equations, values)
+
+    def tractions(self, q: fd.Function, t: float | None = None) -> Tractions:
+        """What those four are taken from, for any number of boundaries at the cost of one."""
+        if not isinstance(gas := self.equations, Euler):
+            raise TypeError(f"Only a gas exerts a force, and {type(gas).__name__} is not one.")
+        states = self.physical_states(q, t := time_for(q, t))
+        rate, values = self._rate(q, t) if gas.viscous else None, {}
+        for part in self._boundaries:
+            traces = self._residual.traces(part.patch.points) if gas.viscous else None
+            values[part] = values_on_part(part, self._coupling, self._penalty, states, traces)
+        return Tractions(self.comm, self.cell, self._parts, self._joins, values, rate)

@@ -70,5 +70,7 @@ def nested_groups(old: fd.MeshGeometry, new: fd.MeshGeometry, in_old: PointSearc
     for is_new, (ranks, cells, offsets) in enumerate([of_old, of_new]):
         leads = (offsets == 1) | ((offsets == 0) & (not is_new))
         own = 2 * np.arange(len(cells)) + is_new
-        members.append(np.where(leads, [np.full_like(own, rank), own], [ranks, 2 * cells + 1 - is_new]))
+        members.append(
+            np.where(leads, [np.full_like(own, rank), own], [ranks, 2 * cells + 1 - is_new])
+        )
     return Groups(new, 2 * max(owned_cells(old), owned_cells(new)), members)

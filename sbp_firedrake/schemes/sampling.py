@@ -48,8 +48,10 @@ class Sampler:
         lost = numbers[ranks < 0]
         if first := smallest(comm, (lost[0],) if len(lost) else None):
             others = comm.allreduce(len(lost)) - 1
+            # In full, since it may be only just outside.
+            place = ", ".join(f"{x:.10g}" for x in self.points[first[0]])
             raise ValueError(
-                f"The point {format_point(self.points[first[0]])} lies outside the mesh"
+                f"The point ({place}) lies outside the mesh"
                 + (f", as do {others} more." if others else ".")
             )
         self._located = Located(search, self.points[numbers], ranks, cells)

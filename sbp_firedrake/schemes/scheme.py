@@ -1,6 +1,6 @@
 """What all schemes share: states on a nodal space, and integrals of them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
@@ -24,6 +24,7 @@ from sbp_firedrake.schemes.annotation import record_refusal
 from sbp_firedrake.schemes.boundary_data import BoundaryData
 from sbp_firedrake.schemes.clock import at_time
 from sbp_firedrake.schemes.data import Data, Inputs
+from sbp_firedrake.schemes.expressions import field_expressions
 from sbp_firedrake.schemes.fields import Sites, as_field
 from sbp_firedrake.schemes.sampling import Sampler
 from sbp_firedrake.schemes.sources import MassFlowForce
@@ -90,7 +91,7 @@ class Scheme:
             equations,
             cell.degree,
         )
-        self.comm, self.cell = self.mesh.comm, cell
+        self.comm, self.cell, self.variant = self.mesh.comm, cell, variant
         warn_of_lost_geometry(self.mesh)
         self._unknowns = len(equations.conserved_names)
         shape = (self._unknowns,) if self._unknowns > 1 else ()
@@ -196,7 +197,8 @@ class Scheme:
             raise violation.error("dq/dt" if "rate" in violation.quantity else "q", t)
         return rate.reshape(-1, self._unknowns)
 
-    def _primitives(self, q: fd.Function) -> np.ndarray:
+    def primitive_values(self, q: fd.Function) -> np.ndarray:
+        """As `states`, for the primitive variables."""
         states = self._conserved(q)
         return evaluate(self.equations.primitives(columns(states)), states.shape[:1])
 
@@ -282,10 +284,29 @@ class Scheme:
 
     def primitives(self, q: fd.Function) -> fd.Function:
         """A new Function with the primitive variables of `q`."""
-        values = self._primitives(q)
+        values = self.primitive_values(q)
         result = self._new_function(Primitive, "primitives", values)
         record_refusal("scheme.primitives", [q, *constants_of(self.equations)], result)
         return result
+
+    def fields(self, q: fd.Function) -> dict[str, Any]:
+        """The fields of `VTKSeries` by name, as UFL that follows `q`.
+
+        Shock capturing's alpha is a Function, which only the outputs and this method renew.
+        """
+        self._conserved(q)
+        return field_expressions(self.equations, q)
+
+    def evaluator(self, subject: str, expression: Any) -> Callable[[float], np.ndarray]:
+        """A function from the time to a UFL scalar or vector on this rank: (nodes, size)."""
+        with stop_annotating():
+            field = as_field(subject, expression, (*expression.ufl_shape, 1)[0], self._sites)
+
+        def at_nodes(t: float) -> np.ndarray:
+            with self._working_at(t):
+                return field.evaluate(t)
+
+        return at_nodes
 
     def sample(self, q: fd.Function, points: Any) -> np.ndarray:
         """The primitive variables (N, unknowns) at `points` (N, d), which all ranks must give.
@@ -295,7 +316,7 @@ class Scheme:
         ValueError
             If a point is outside the mesh.
         """
-        return self.sampler(points)(self._primitives(q))
+        return self.sampler(points)(self.primitive_values(q))
 
     def sampler(self, points: Any) -> Sampler:
         """What reads nodal values at `points`, for those who do so often."""
@@ -310,17 +331,25 @@ class Scheme:
 
     def errors(self, q: fd.Function, exact: Any, t: float | None = None) -> dict[str, float]:
         """The error √(ΣPJe²/Ω) of each primitive variable, against `exact` at time `t`."""
-        found = self._primitives(q)
+        found = self.primitive_values(q)
         with self._working_at(t := time_for(q, t)):
             field = as_field("The exact state", exact, self._unknowns, self._sites)
             expected = primitive_states(self.equations, field, t)
         PETSc.garbage_cleanup(self.comm)
-        norms = np.sqrt(self._integral((found - expected) ** 2) / self.volume)
+        norms = self.norms(found - expected)
         return dict(zip(self.equations.primitive_names, norms.tolist(), strict=True))
 
     def integrate(self, q: fd.Function) -> np.ndarray:
         """The integral of each component of `q`: for a gas, its mass, momentum and energy."""
         return self._integral(self.states(q))
+
+    def residual(self, q: fd.Function, t: float | None = None) -> np.ndarray:
+        """How far `q` is from steady: the `norms` of dq/dt."""
+        return self.norms(self._rate(q, time_for(q, t)))
+
+    def norms(self, values: np.ndarray) -> np.ndarray:
+        """√(ΣPJv²/Ω) of each column of the ranks' nodal `values`."""
+        return np.sqrt(self._integral(values**2) / self.volume)
 
     def entropy(self, q: fd.Function) -> float:
         """The integral of the mathematical entropy, which for a gas is -ρs/R."""

@@ -34,6 +34,8 @@ class RunRecord:
         Those that are this run's, and not an earlier one's.
     backup_numbers
         For each folder, the number under which this run has put an earlier one's files aside.
+    averages
+        The running means of each `Average`, by its file's name, for a checkpoint to keep.
     """
 
     start_time: float
@@ -46,6 +48,7 @@ class RunRecord:
     edits: int = 0
     files: set[Path] = field(default_factory=set)
     backup_numbers: dict[Path, int] = field(default_factory=dict)
+    averages: dict[str, Any] = field(default_factory=dict)
 
 
 class Run(Protocol):

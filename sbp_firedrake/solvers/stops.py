@@ -25,7 +25,9 @@ class Stops:
     A solver with no `ts` has no converged reason to ask for.
     """
 
-    def __init__(self, ts: PETSc.TS | None, comm: MPI.Comm, wall_time: float, can_save: bool) -> None:
+    def __init__(
+        self, ts: PETSc.TS | None, comm: MPI.Comm, wall_time: float, can_save: bool
+    ) -> None:
         self._ts, self._comm, self._deadline = ts, comm, time.monotonic() + wall_time
         # Batch systems send SIGUSR1 as a warning, and SIGTERM at the end.
         self._signals = [signal.SIGINT, *([signal.SIGTERM, signal.SIGUSR1] if can_save else [])]

@@ -52,7 +52,6 @@ def all_nodes(scheme):
     return np.concatenate(scheme.comm.allgather(own))
 
 
-@pytest.mark.parallel([1, 3])
 def test_samples_are_exact_in_curved_cells_and_on_their_faces():
     refined = sbp.refine(warped_quadrilaterals(), lambda x: x[:, 0] < 0.4)
     for mesh in (fd.UnitIntervalMesh(2), refined, unstructured(), periodic()):
@@ -75,7 +74,6 @@ def test_samples_are_exact_in_curved_cells_and_on_their_faces():
             scheme.sample(q, [(0, 0, 0.1 * scheme.comm.rank)])
 
 
-@pytest.mark.parallel([1, 3])
 def test_thin_curved_cells_and_points_on_the_true_wall():
     scheme = scheme_on(boundary_layer(3, 15))
     points, q = all_nodes(scheme), scheme.interpolate(linear)
@@ -94,8 +92,7 @@ def test_thin_curved_cells_and_points_on_the_true_wall():
         scheme.sample(q, [(0, 0.98)])
 
 
-@pytest.mark.parallel(3)
-def test_results_do_not_depend_on_the_ranks():
+def check_results_do_not_depend_on_the_ranks():
     def rough(scheme):
         """With jumps between cells, however those are numbered."""
         q, order = scheme.interpolate(gas_state(2)), sbp.meshes.layout.owned_nodes(scheme.mesh, 3)
@@ -119,7 +116,6 @@ def test_results_do_not_depend_on_the_ranks():
     assert np.allclose(*found, rtol=1e-10, atol=1e-12)
 
 
-@pytest.mark.parallel([1, 3])
 def test_transfer_between_unrelated_boundary_layers():
     old, new = (scheme_on(boundary_layer(*size)) for size in [(12, 15), (17, 11)])
     q = new.transfer(old.interpolate(linear_density))
@@ -150,3 +146,11 @@ def test_standard_dg_and_a_scalar_equation():
     q = old.interpolate(lambda x, t: x[:, 1])
     assert np.allclose(old.sample(q, [(0.3, 0.4, 0.5)]), [[0.4]])
     assert new.integrate(new.transfer(q)) == pytest.approx(old.integrate(q), rel=1e-13)
+
+
+@pytest.mark.parallel(3)
+def test_on_several_ranks():
+    test_samples_are_exact_in_curved_cells_and_on_their_faces()
+    test_thin_curved_cells_and_points_on_the_true_wall()
+    test_transfer_between_unrelated_boundary_layers()
+    check_results_do_not_depend_on_the_ranks()

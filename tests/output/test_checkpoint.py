@@ -86,14 +86,14 @@ def check_bad_files(folder):
         with h5py.File(folder / "foreign.h5", "w") as file:
             file["x"] = 1
         with h5py.File(shutil.copyfile(VERSION_1, folder / "newer.h5"), "r+") as file:
-            file["sbp_firedrake"].attrs["format_version"] = 2
+            file["sbp_firedrake"].attrs["format_version"] = 3
     for name, message in {
         "cut": "damaged",
         "flipped": "damaged",
         "empty": "damaged",
         "text": "not a checkpoint",
         "foreign": "not a checkpoint",
-        "newer": "version 2, which is newer",
+        "newer": "version 3, which is newer",
         "missing": "No such file",
     }.items():
         with pytest.raises(sbp.CheckpointError, match=f"{name}.h5.*{message}"):

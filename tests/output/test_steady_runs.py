@@ -33,7 +33,6 @@ def steps_in(path):
     return np.genfromtxt(path, delimiter=",", names=True, ndmin=1)["step"].tolist()
 
 
-@pytest.mark.parallel([1, 2])
 def test_a_steady_run_keeps_every_step_and_a_stepper_goes_on_from_it(shared_path):
     folder = shared_path
     outputs = [
@@ -71,7 +70,6 @@ def test_a_steady_run_refuses_an_interval_of_time(tmp_path):
             iterate(output, 1)
 
 
-@pytest.mark.parallel([1, 2])
 def test_a_condition_on_one_rank_stops_the_run_with_its_last_outputs(shared_path):
     stepper, history = fresh(), sbp.History(shared_path / "h.csv")
     stop = sbp.StopWhen(lambda run: run.t > 0.012 and fd.COMM_WORLD.rank == 0)

@@ -1,0 +1,127 @@
+"""Time means and Reynolds stresses, as a VTK series."""
+
+import math
+from functools import partial
+
+import firedrake as fd
+import numpy as np
+from pyadjoint import stop_annotating
+
+from sbp_firedrake.equations.euler import Euler
+from sbp_firedrake.errors import require_number
+from sbp_firedrake.meshes.layout import nodal_space
+from sbp_firedrake.output.collection import Collection
+from sbp_firedrake.output.earlier_runs import is_before
+from sbp_firedrake.output.fields import Fields, cell_values
+from sbp_firedrake.output.files import PathLike, output_path
+from sbp_firedrake.output.means import RunningMeans
+from sbp_firedrake.output.series import even_points, write_frame
+from sbp_firedrake.parallel import warn
+from sbp_firedrake.solvers.schedule import Output, Run
+
+
+class Average(Output):
+    """Averages over every step, and writes the means so far as a series like `VTKSeries`.
+
+    A gas has density, velocity, temperature and pressure; reynolds_stress_xx and so on, the means
+    of u′u′; the variances of density, temperature and pressure; and weighted by the density,
+    favre_velocity, favre_temperature and favre_stress_xx and so on. Other equations have the mean
+    and the variance of each primitive variable.
+
+    A `Checkpoint` keeps them, and after `resume` an Average of the same file name goes on.
+
+    Parameters
+    ----------
+    path
+        The series' ``.pvd`` file.
+    start
+        The time before which nothing is counted.
+    every, every_steps
+        How often to write. With neither, only at the end of a `solve`.
+    """
+
+    at_start = False
+    follows_steps = True
+
+    def __init__(
+        self,
+        path: PathLike,
+        *,
+        start: float | None = None,
+        every: float | None = None,
+        every_steps: int | None = None,
+    ) -> None:
+        super().__init__(every=every, every_steps=every_steps)
+        self.path = output_path(path, ".pvd")
+        self.start = -math.inf if start is None else require_number("start", start)
+        self._collection = Collection(self.path)
+        self._means: RunningMeans | None = None
+
+    @property
+    def duration(self) -> float:
+        """How much time the means hold."""
+        return self._means.duration if self._means else 0.0
+
+    def fields(self) -> dict[str, fd.Function]:
+        """The means so far by name, as new Functions. Collective."""
+        if self._means is None or not self.duration:
+            raise ValueError(f"The Average {str(self.path)!r} has no step in it yet.")
+        scheme, values, fields = self._scheme, self._means.function().dat.data_ro, {}
+        for name, columns in self._columns().items():
+            space = nodal_space(scheme.mesh, scheme.degree, np.shape(columns), scheme.variant)
+            with stop_annotating():
+                fields[name] = fd.Function(space, name=name)
+            fields[name].dat.data[...] = values[:, columns].reshape(fields[name].dat.data.shape)
+        return fields
+
+    def _columns(self) -> dict[str, int | list[int]]:
+        """Where each field is among the statistics; a vector has a list."""
+        assert self._means is not None
+        fields: dict = {}
+        for column, name in enumerate(self._means.names):
+            if isinstance(self._scheme.equations, Euler) and name[:-2].endswith("velocity"):
+                fields.setdefault(name[:-2], []).append(column)
+            else:
+                fields[name] = column
+        return fields
+
+    def prepare(self, run: Run) -> None:
+        if run.record.is_steady:
+            raise ValueError("A steady run has no time, so there is nothing for Average to do.")
+        self._collection.prepare(run)
+        kept = run.record.averages
+        if (means := kept.get(self.path.name)) is None:
+            if unused := [name for name, each in kept.items() if each.path is None]:
+                warn(
+                    run.scheme.comm,
+                    f"The Average {self.path.name!r} starts anew. To go on with the one in the "
+                    f"checkpoint, name it {unused[0]!r}.",
+                )
+            means = kept[self.path.name] = RunningMeans(run.scheme)
+        if means.path not in (None, self.path):
+            raise ValueError(
+                f"This run has two Averages named {self.path.name!r}, which a checkpoint could not "
+                "tell apart. Rename one."
+            )
+        if means.duration and is_before(means.since, self.start):
+            raise ValueError(
+                f"The Average {self.path.name!r} already holds the times from {means.since:g}, so "
+                f"it cannot start at {self.start:g}. For a new one, choose another name."
+            )
+        means.path, self._means, self._scheme = self.path, means, run.scheme
+
+    def begin(self, run: Run) -> None:
+        assert self._means is not None
+        self._collection.begin(run)
+        self._means.take_up(run.q.dat.data_ro, run.t)
+
+    def follow(self, run: Run) -> None:
+        assert self._means is not None
+        self._means.add(run.q.dat.data_ro, run.t, self.start)
+
+    def write(self, run: Run) -> None:
+        if self._means is not None and self.duration:
+            whole = cell_values(self._means.function(), even_points(run.scheme.degree))
+            values = {name: whole[..., columns] for name, columns in self._columns().items()}
+            cells = Fields(run.scheme, run.q)
+            self._collection.append(run, partial(write_frame, run.scheme.comm, cells, values))
