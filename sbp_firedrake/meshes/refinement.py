@@ -17,7 +17,7 @@ from sbp_firedrake.meshes.boundaries import PeriodicPair, periodic_pairs, stored
 from sbp_firedrake.meshes.building.connect import ConnectedMesh, Summary
 from sbp_firedrake.meshes.building.distribute import distribute
 from sbp_firedrake.meshes.building.topology import topology_of_labels
-from sbp_firedrake.meshes.coordinates import geometry_degree, positions_at
+from sbp_firedrake.meshes.coordinates import geometry_degree, positions_at, true_coordinates
 from sbp_firedrake.meshes.layout import (
     cell_nodes,
     continuous_family,
@@ -204,7 +204,8 @@ def refine(
         *boundaries.values(),
     ]
     gathered, whole = [comm.gather(each) for each in own], None
-    is_glued = mesh.coordinates.function_space().finat_element.is_dg()
+    # Across a period the coordinates jump, if only along one axis of an extruded mesh.
+    is_glued = true_coordinates(mesh).ufl_element().sobolev_space != fd.H1
     summary = Summary(dimension, cell.degree, is_glued, names, periodic_pairs(mesh), "gll")
     with failing_together(comm):
         if comm.rank == 0:
