@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 from sbp_firedrake.errors import MeshError, format_point
 from sbp_firedrake.geometry.face_points import FacePoints, Link, Points, Surface, gather_surface
 from sbp_firedrake.geometry.metrics import Metrics
+from sbp_firedrake.parallel import on_any_rank
 from sbp_firedrake.reference_cell import ReferenceCell
 
 # The largest gap that is put down to rounding, over the size of a boundary or of its faces.
@@ -94,6 +95,25 @@ def _links(first: Surface, second: Surface, overlay: _Overlay, rank: int) -> lis
     return links
 
 
+def _touch_hanging_faces(points: FacePoints, faces: np.ndarray) -> bool:
+    cells, hanging = (each // points.cell.face_count for each in (faces, points.faces.hanging))
+    return on_any_rank(points.comm, bool(np.isin(cells, hanging).any()))
+
+
+def _refuse_twist(first: Surface, matrix: np.ndarray, refusal: str, advice: str) -> None:
+    """Sides that are halved in different corners may still fit once turned about their normal."""
+    if len(matrix) < 3:
+        return
+    turn, normal = Rotation.from_matrix(matrix).as_rotvec(), first.normals.sum(axis=(0, 1))
+    if abs(turn @ normal) > _GAP_IN_FACES * np.linalg.norm(normal):
+        angle = np.linalg.norm(turn)
+        axis = tuple(((turn / angle).round(12) + 0.0).tolist())
+        raise MeshError(
+            f"{refusal}: their faces match only with a twist.{advice} If that is meant, give "
+            f"Periodic angle={angle:.15g}, axis={axis}."
+        )
+
+
 def periodic_links(
     points: FacePoints,
     metrics: Metrics,
@@ -108,10 +128,12 @@ def periodic_links(
     """
     first, second = (gather_surface(points, metrics, each) for each in faces)
     refusal = f"The boundaries {subject} cannot be joined"
+    is_refined = on_any_rank(points.comm, len(points.faces.hanging))
+    advice = " Where cells are halved, halve those at both alike." * is_refined
     if len(first.ranks) != len(second.ranks):
         raise MeshError(
             f"{refusal}: they have {len(first.ranks)} and {len(second.ranks)} faces, around "
-            f"{format_point(first.centre)} and {format_point(second.centre)}."
+            f"{format_point(first.centre)} and {format_point(second.centre)}.{advice}"
         )
     shift = second.centre - first.centre
     if translation is not None:
@@ -125,6 +147,8 @@ def periodic_links(
     for rotation in _rotations(first, second, points.cell) if matrix is None else [matrix]:
         tried.append(overlay := _overlay(first, second, rotation, points.cell))
         if overlay.fits and overlay.faces_the_other:
+            if is_refined and matrix is None and _touch_hanging_faces(points, np.hstack(faces)):
+                _refuse_twist(first, rotation, refusal, advice)
             return _links(first, second, overlay, points.comm.rank)
     nearest = min(tried, key=lambda each: (not each.faces_the_other, each.gaps.max()))
     if not nearest.faces_the_other:
@@ -133,5 +157,5 @@ def periodic_links(
     raise MeshError(
         f"{refusal}: laid on each other, they leave a gap of {nearest.gaps.max():.2g} at the face "
         f"near {format_point(place)}. Their faces must match node for node, as Gmsh's Periodic "
-        "makes them."
+        f"makes them.{advice}"
     )
