@@ -24,7 +24,7 @@ def buffer_sizes(mortars: list[MortarPoints]) -> tuple[list[int], list[int]]:
     large = [int(each.owned[:, 0].sum()) >> each.halved for each in mortars]
     pairs = [each.owned.size for each in mortars]
     # The traces that other ranks send are no more than the points that are not ours.
-    traces = [each.owned.size + np.count_nonzero(~each.owned) for each in mortars]
+    traces = [each.owned.size + int((~each.owned).sum()) for each in mortars]
     return [count for both in zip(pairs, large, strict=True) for count in both], traces
 
 
@@ -52,7 +52,7 @@ class HangingLoops:
     def prepare(self, nodes: int, interior_penalty: float, face_index: np.ndarray) -> Exchange:
         """Point `face_index` to the results, and return the exchange of the states."""
         mortars, (buffer, part), rows = self.mortars, self._results, self._sizes.face_result
-        unknowns, far = self._sizes.unknowns, np.count_nonzero(self._is_far)
+        unknowns, far = self._sizes.unknowns, int(self._is_far.sum())
         states, starts = np.zeros((far, unknowns)), mortars.points.node.astype(int) * unknowns
         starts[self._is_far] = ~(np.arange(far) * unknowns)
         area = np.linalg.norm(mortars.normals, axis=2, keepdims=True)
@@ -97,7 +97,7 @@ class HangingLoops:
 
     def trace_loop(self) -> tuple[Exchange, Loop]:
         (buffer, part), rows = self._traces, len(self._sizes.diffused)
-        numbers, far = self.mortars.points.number, np.count_nonzero(self._is_far)
+        numbers, far = self.mortars.points.number, int(self._is_far.sum())
         # The part holds the results, and then the traces from other ranks.
         result, fetched, _ = np.split(buffer.part(part), np.cumsum([numbers.size, far]) * rows)
         index = numbers.astype(np.int32, order="C")

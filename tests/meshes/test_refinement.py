@@ -3,6 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
+from manufactured import manufactured
 from plain_scheme import PlainScheme
 from support import (
     EULER,
@@ -52,6 +53,8 @@ def cell_count(mesh):
     return mesh.comm.allreduce(mesh.cell_set.size)
 
 
+# Firedrake's own `ds` on hexahedra makes loopy negate an unsigned number.
+@pytest.mark.filterwarnings("ignore:overflow encountered in scalar negative")
 @pytest.mark.parallel([1, 2])
 def test_halving_all_cells_keeps_curvature_names_and_periodicity():
     for mesh in [
@@ -83,6 +86,8 @@ def test_neighbours_are_halved_to_keep_two_to_one_and_hanging_faces_heal():
         assert largest((scheme := build(each)).rhs(scheme.interpolate(stream))) < 1e-10
     (mortars,) = find_mortars(mesh := two_levels(3, 3), mesh_faces(mesh).hanging)
     assert set(mortars.turns[:, 0]) == set(range(8))
+    (mortars,) = find_mortars(mesh := two_levels(2, 3), mesh_faces(mesh).hanging)
+    assert len(np.unique(mortars.turns, axis=0)) == 4
 
 
 @pytest.mark.parallel([1, 3])
@@ -108,29 +113,30 @@ def test_invariants():
             assert abs(rate) < 1e-11 if (equations, dissipation) == choices[0] else rate < -0.1
 
 
-@pytest.mark.parametrize("dimension", [2, 3])
-def test_the_residual_is_that_of_the_formulas(dimension):
-    def rough_inside(x, t):
-        bubble = (4 * x * (1 - x)).prod(axis=1, keepdims=True)
-        return gas_state(dimension)(x, t) + 0.4 * bubble * rough_gas(0)(x, t)
-
+@pytest.mark.parallel([1, 3])
+def test_the_residual_is_that_of_the_formulas():
     def bend(x):
         return x + 0.04 * np.sin(5 * x[:, ::-1]) * np.sin(np.pi * x)
 
-    # The formulas interpolate F_v and the kernels F_v·N, which is the same on a flat face.
-    straight = scrambled_cube(2) if dimension == 3 else turned_quadrilaterals()
-    for equations, mesh in [(EULER, moved(straight, bend)), (NAVIER_STOKES, straight)]:
-        mesh = sbp.refine(sbp.refine(mesh, scattered), lambda x: (x < 0.3).all(axis=1))
-        scheme, nodes = (
-            build(mesh, equations, far_field(gas_state(dimension))),
-            owned_nodes(mesh, 3),
-        )
-        q = scheme.interpolate(rough_inside)
-        plain = PlainScheme(scheme.equations, 3, scheme.nodes.dat.data_ro[nodes])
-        expected = plain.rhs(q.dat.data_ro[nodes])
-        assert len(plain.small) > 10
-        difference = scheme.rhs(q).dat.data_ro[nodes] - expected
-        assert np.abs(difference).max() < 1e-11 * np.abs(expected).max()
+    for straight in (turned_quadrilaterals(), scrambled_cube(2)):
+        smooth = gas_state(straight.geometric_dimension)
+
+        def rough_inside(x, t, smooth=smooth):
+            bubble = (4 * x * (1 - x)).prod(axis=1, keepdims=True)
+            return smooth(x, t) + 0.4 * bubble * rough_gas(0)(x, t)
+
+        # The formulas interpolate F_v and the kernels F_v·N, which is the same on a flat face.
+        for equations, mesh in [(EULER, moved(straight, bend)), (NAVIER_STOKES, straight)]:
+            mesh = sbp.refine(sbp.refine(mesh, scattered), lambda x: (x < 0.3).all(axis=1))
+            scheme = build(mesh, equations, far_field(smooth))
+            q = scheme.interpolate(rough_inside)
+            x, states, rate = (
+                np.concatenate(mesh.comm.allgather(each.dat.data_ro[owned_nodes(mesh, 3)]))
+                for each in (scheme.nodes, q, scheme.rhs(q))
+            )
+            plain = PlainScheme(scheme.equations, 3, x)
+            assert len(plain.small) > 10
+            assert np.abs(rate - plain.rhs(states)).max() < 1e-11 * np.abs(rate).max()
 
 
 def test_the_change_of_state_is_the_inverse_of_the_entropy_hessian():
@@ -142,52 +148,55 @@ def test_the_change_of_state_is_the_inverse_of_the_entropy_hessian():
     assert np.allclose(np.ravel([*variables]).imag * 1e30, [*change])
 
 
-def density_errors(mesh, case, end, degree):
-    """On a mesh, and with all its cells halved."""
-    errors, tight = [], {"ts_rk_type": "5bs", "ts_rtol": 1e-11, "ts_atol": 1e-11}
+def orders(mesh, degree, equations, flow, end):
+    """Of each primitive variable, on halving all cells. `flow(mesh)` is a solution and a source."""
+    errors, tight = [], {"ts_rk_type": "5bs", "ts_rtol": 1e-9, "ts_atol": 1e-9}
     for each in (mesh, sbp.refine(mesh)):
-        scheme = build(each, case.equations, far_field(case.solution), degree)
-        q = scheme.interpolate(case.solution)
+        exact, source = flow(each)
+        scheme = build(each, equations, far_field(exact), degree, source=source)
+        q = scheme.interpolate(exact)
         sbp.TimeStepper(scheme, q, solver_parameters=tight).solve(end)
-        errors.append(scheme.errors(q, case.solution)["rho"])
-    return np.array(errors)
+        errors.append([*scheme.errors(q, exact).values()])
+    return np.log2(np.divide(*errors))
 
 
-@pytest.mark.parallel(2)
-def test_two_levels_keep_the_order_of_the_conforming_mesh():
-    vortex = sbp.cases.IsentropicVortex(speed=2.0, direction=(1, 0.3))
-    for case, end in [(vortex, 0.2), (sbp.cases.ViscousShock(speed=1.0), 0.003)]:
-        for degree in (3, 4):
-            refined = density_errors(two_levels(2, degree), case, end, degree)
-            conforming = density_errors(warped(2, degree), case, end, degree)
-            assert (refined < conforming).all()
-            assert np.diff(np.log2(refined / conforming)) < 0.2
+def test_the_order_across_two_levels_is_above_the_degree():
+    case = sbp.cases.IsentropicVortex(speed=2.0, direction=(1, 0.3))
+    gas = sbp.NavierStokes(viscosity=0.01)
+
+    def vortex(mesh):
+        return lambda x, t: case.solution(3 * (x - [0.3, 0.4]), 3 * t), None
+
+    for degree in (3, 4):
+        mesh = two_levels(2, degree)
+        assert orders(sbp.refine(mesh), degree, EULER, vortex, 0.15).min() > degree
+        assert orders(mesh, degree, gas, lambda x: manufactured(x, gas), 0.3).min() > degree
 
 
-@pytest.mark.parametrize(
-    ("case", "end"),
-    [
-        (sbp.cases.IsentropicVortex(speed=2.0, direction=(1, 0.3)), 0.3),
-        (sbp.cases.ViscousShock(speed=1.0), 0.05),
-    ],
-    ids=["vortex", "shock"],
-)
-def test_order_across_the_interface(case, end):
-    square = moved(
-        fd.UnitSquareMesh(4, 4, quadrilateral=True),
-        lambda x: x - 0.5 + 0.03 * np.sin(4 * x[:, ::-1]),
+def test_periodic_sides_must_be_halved_alike():
+    cube, joined = sbp.PerturbedCubeMesh(2, degree=3, eta=0.3), {1: sbp.Periodic(2)}
+    stream = (1, 0.3, 0.2, -0.1, 1)
+    scheme = build(
+        sbp.refine(cube, lambda x: (x[:, 1:] > 0).all(1)), EULER, joined | far_field(stream)
     )
-    mesh, errors = sbp.refine(square, lambda x: x[:, 0] > 0), []
-    for _ in range(2):
-        scheme = build(mesh, case.equations, far_field(case.solution))
-        tight = {"ts_rtol": 1e-10, "ts_atol": 1e-10}
-        sbp.TimeStepper(
-            scheme, q := scheme.interpolate(case.solution), solver_parameters=tight
-        ).solve(end)
-        errors.append(np.array([*scheme.errors(q, case.solution).values()]))
-        mesh = sbp.refine(mesh)
-    # The adjoint of the interpolation is exact only to degree p - 1, so only order p is assured.
-    assert np.log2(errors[0] / errors[1]).min() > 3
+    assert largest(scheme.rhs(scheme.interpolate(stream))) < 1e-11
+    for marked, cause in [
+        (lambda x: x[:, 0] > 0, "4 and 16 faces"),
+        (lambda x: (x[:, 0] * x[:, 1] > 0) & (x[:, 2] > 0), "only with a twist"),
+    ]:
+        with pytest.raises(sbp.MeshError, match=f"{cause}.* halve those at both alike"):
+            build(sbp.refine(cube, marked), EULER, joined | WALLS)
+
+
+def test_firedrakes_periodic_meshes_of_two_cells_or_extruded_stay_whole():
+    for mesh in [
+        fd.PeriodicUnitSquareMesh(2, 2, quadrilateral=True),
+        fd.ExtrudedMesh(fd.UnitIntervalMesh(3), 3, periodic=True),
+        fd.ExtrudedMesh(fd.PeriodicUnitIntervalMesh(3), 3),
+    ]:
+        scheme = build(sbp.refine(mesh, lambda x: (x < 0.4).all(axis=1)))
+        assert scheme.volume == pytest.approx(1, rel=1e-13)
+        assert largest(scheme.rhs(scheme.interpolate((1, 0, 0, 1)))) < 1e-11
 
 
 @pytest.mark.parallel([1, 3])
