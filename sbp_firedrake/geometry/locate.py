@@ -1,5 +1,6 @@
 """Finding the curved cell that holds a point, and the point's place in it, on one rank."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -115,10 +116,24 @@ class Locator:
         return BoxTree(self._low - margins, self._high + margins)
 
     def invert(self, cells: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The places in `cells` nearest to `points`, by Newton's method, and the gaps left."""
-        dimension, targets = self._dimension, points - self._origins[cells]
-        places = self._nearest_nodes(cells, targets)
-        gaps, active = np.zeros(len(points)), np.arange(len(points))
+        """The places in `cells` nearest to `points`, and the gaps left."""
+        targets = points - self._origins[cells]
+        places, gaps = self._newton(cells, targets, self._nearest_nodes(cells, targets))
+        # In a cell that curls, the nearest node may be across a bay from the point.
+        is_curled = self.bulges[cells] > 0.1 * self.sizes[cells]
+        for start in itertools.product((-0.5, 0.5), repeat=self._dimension):
+            again = np.flatnonzero(is_curled & (gaps > self._rounding[cells]))
+            found, left = self._newton(
+                cells[again], targets[again], np.tile(start, (len(again), 1))
+            )
+            is_nearer = left < gaps[again]
+            places[again[is_nearer]], gaps[again[is_nearer]] = found[is_nearer], left[is_nearer]
+        return places, gaps
+
+    def _newton(
+        self, cells: np.ndarray, targets: np.ndarray, places: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        dimension, gaps, active = self._dimension, np.zeros(len(cells)), np.arange(len(cells))
         for _ in range(30):
             found = values_at(self._maps, self._nodes, cells[active], places[active])
             residual = targets[active] - found[:, :dimension]
@@ -154,7 +169,11 @@ class Locator:
         beyond = np.maximum(self._floors[cells] - heights, heights - self._ceilings[cells])
         is_near = beyond.max(axis=1) <= reach[cells]
         rows, cells = rows[is_near], cells[is_near]
-        gaps = self.invert(cells, points[rows])[1]
+        targets = points[rows] - self._origins[cells]
+        gaps = self._newton(cells, targets, self._nearest_nodes(cells, targets))[1]
+        # Only the points that no cell has claimed are worth the other starts.
+        again = ~np.isin(rows, rows[gaps <= self._rounding[cells]])
+        gaps[again] = self.invert(cells[again], points[rows[again]])[1]
         gaps[gaps <= self._rounding[cells]] = 0
         gaps[gaps > reach[cells]] = np.inf
         priorities = self._origins[cells] @ _SKEW[: self._dimension]

@@ -91,12 +91,6 @@ class Average(Output):
         self._collection.prepare(run)
         kept = run.record.averages
         if (means := kept.get(self.path.name)) is None:
-            if unused := [name for name, each in kept.items() if each.path is None]:
-                warn(
-                    run.scheme.comm,
-                    f"The Average {self.path.name!r} starts anew. To go on with the one in the "
-                    f"checkpoint, name it {unused[0]!r}.",
-                )
             means = kept[self.path.name] = RunningMeans(run.scheme)
         if means.path not in (None, self.path):
             raise ValueError(
@@ -112,6 +106,13 @@ class Average(Output):
 
     def begin(self, run: Run) -> None:
         assert self._means is not None
+        unused = [name for name, each in run.record.averages.items() if each.path is None]
+        if unused and not self.duration:
+            warn(
+                run.scheme.comm,
+                f"The Average {self.path.name!r} starts anew. To go on with the one in the "
+                f"checkpoint, name it {unused[0]!r}.",
+            )
         self._collection.begin(run)
         self._means.take_up(run.q.dat.data_ro, run.t)
 

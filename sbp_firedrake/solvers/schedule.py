@@ -86,6 +86,7 @@ class Output(ABC):
     at_start = True
     saves_state = False
     follows_steps = False
+    path: Any = None
 
     def __init__(self, *, every: float | None = None, every_steps: int | None = None) -> None:
         if every is not None and every_steps is not None:

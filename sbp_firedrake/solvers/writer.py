@@ -27,7 +27,9 @@ class Writer:
 
     def __init__(self, run: Run, outputs: Output | Iterable[Output]) -> None:
         self._run, self.outputs = run, as_outputs(outputs)
-        self.at_start = [output for output in self.outputs if output.at_start]
+        # A steady run's next solve starts at the step of the last one's result, which must stay.
+        done = run.record.files if run.record.is_steady else ()
+        self.at_start = [x for x in self.outputs if x.at_start and x.path not in done]
         self.can_save = any(output.saves_state for output in self.outputs)
         self._followers = [output for output in self.outputs if output.follows_steps]
 

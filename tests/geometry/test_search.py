@@ -92,6 +92,15 @@ def test_thin_curved_cells_and_points_on_the_true_wall():
         scheme.sample(q, [(0, 0.98)])
 
 
+def test_points_in_cells_that_curl():
+    square = fd.UnitSquareMesh(5, 2, quadrilateral=True)
+    spiral = moved(square, lambda x: polar(1 + x[:, 1], 3 * x[:, 0] + 4.6 * x[:, 1]))
+    scheme = scheme_on(spiral)
+    points = sbp.meshes.coordinates.positions_at(spiral, np.linspace(-1, 1, 12)).reshape(-1, 2)
+    found = scheme.sample(scheme.interpolate(linear), points)
+    assert np.allclose(found, linear(points, 0), rtol=0, atol=1e-13)
+
+
 def check_results_do_not_depend_on_the_ranks():
     def rough(scheme):
         """With jumps between cells, however those are numbered."""

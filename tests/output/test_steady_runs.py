@@ -17,11 +17,15 @@ def iterate(outputs, count, t=0.0):
     start = fresh()
     record = RunRecord(t, is_steady=True)
     run = SimpleNamespace(scheme=start.scheme, q=start.q, record=record, t=t, dt=0.0, steps=0)
+    return go_on(run, outputs, count)
+
+
+def go_on(run, outputs, count):
     writer = Writer(run, outputs)
     writer.prepare()
     writer.begin()
     writer.write(writer.at_start)
-    while run.steps < count and not record.stop_requested:
+    while run.steps < count and not run.record.stop_requested:
         run.q.dat.data[:] += 1e-3 * run.scheme.rhs(run.q).dat.data_ro
         run.steps += 1
         writer.write(writer.due())
@@ -39,6 +43,7 @@ def test_a_steady_run_keeps_every_step_and_a_stepper_goes_on_from_it(shared_path
         sbp.History(folder / "h.csv", every_steps=2),
         sbp.VTKSeries(folder / "f.pvd", every_steps=2),
         sbp.Checkpoint(folder / "c.h5"),
+        sbp.Probes(folder / "p.csv", [0.5, 1.5], every_steps=4),
     ]
     iterate(outputs, 3, t=2.0)
     run = iterate([*outputs, sbp.StopWhen(lambda run: run.steps == 5)], 9, t=2.0)
@@ -53,13 +58,27 @@ def test_a_steady_run_keeps_every_step_and_a_stepper_goes_on_from_it(shared_path
     assert saved.resume(scheme).dt > 1e-4
     saved.resume(scheme, solver_parameters=FIXED).solve(2.005, outputs=outputs)
     assert steps_in(folder / "h.csv") == [0, 2, 4, 5, 6]
+    assert steps_in(folder / "p.csv") == [0, 0, 4, 4, 5, 5, 6, 6]
     # Steps and times do not mix in one series.
     assert frame_times(folder / "f.pvd") == [2, 2.005]
     assert frame_times(folder / "f.earlier-2.pvd") == [0, 2, 4, 5]
 
 
+def test_the_next_steady_solve_keeps_the_last_ones_result(tmp_path):
+    def history(level):
+        return sbp.History(tmp_path / "h.csv", integrals={"level": fd.Constant(level)})
+
+    go_on(iterate(history(1), 2), history(3), 4)
+    rows = np.genfromtxt(tmp_path / "h.csv", delimiter=",", names=True)
+    assert rows["step"].tolist() == [0, 2, 4] and rows["level"] == pytest.approx([2, 2, 6])
+
+
 def test_a_steady_run_refuses_an_interval_of_time(tmp_path):
+    with pytest.raises(ValueError, match="nothing for Average to do"):
+        iterate(sbp.Average(tmp_path / "a.pvd"), 1)
     for output in [
+        sbp.Probes(tmp_path / "p.csv", [0.5], every=1),
+        sbp.Surface(tmp_path / "s.csv", 1, every=1),
         sbp.History(tmp_path / "h.csv", every=1),
         sbp.VTKSeries(tmp_path / "f.pvd", every=1),
         sbp.Slice(tmp_path / "s.png", every=1),
