@@ -15,7 +15,7 @@ from sbp_firedrake.equations.euler import Euler
 from sbp_firedrake.equations.navier_stokes import NavierStokes, Sutherland
 from sbp_firedrake.equations.periodic import Periodic
 from sbp_firedrake.equations.sources import BodyForce, ConstantMassFlow, Gravity, Source, Sponge
-from sbp_firedrake.errors import CheckpointError, MeshError, NonPhysicalStateError
+from sbp_firedrake.errors import CheckpointError, ConvergenceError, MeshError, NonPhysicalStateError
 from sbp_firedrake.geometry.metrics import compute_metrics
 from sbp_firedrake.meshes.boundaries import boundary_names
 from sbp_firedrake.meshes.cubes import CubeWithSphereMesh, PerturbedCubeMesh, PerturbedSquareMesh
@@ -35,6 +35,7 @@ from sbp_firedrake.schemes.reference import Reference
 from sbp_firedrake.schemes.shock_capturing import ShockCapturing
 from sbp_firedrake.schemes.standard_dg import StandardDG
 from sbp_firedrake.solvers.schedule import Callback, StopWhen
+from sbp_firedrake.solvers.steady import SteadySolver
 from sbp_firedrake.solvers.stepper import TimeStepper
 
 require_real_doubles()
@@ -47,6 +48,7 @@ __all__ = [
     "CheckpointError",
     "ConstantMassFlow",
     "ConvectionDiffusion",
+    "ConvergenceError",
     "CubeWithSphereMesh",
     "Discretization",
     "Equations",
@@ -70,6 +72,7 @@ __all__ = [
     "Source",
     "Sponge",
     "StandardDG",
+    "SteadySolver",
     "StopWhen",
     "Surface",
     "Sutherland",

@@ -13,6 +13,20 @@ class CheckpointError(ValueError):
     """A checkpoint cannot be written or read. Raised on every rank together."""
 
 
+class ConvergenceError(RuntimeError):
+    """Newton's method has not converged. Raised on every rank together.
+
+    Attributes
+    ----------
+    residual
+        For a steady solve, the least that it reached, over the first.
+    """
+
+    def __init__(self, message: str, residual: float | None = None) -> None:
+        super().__init__(message)
+        self.residual = residual
+
+
 class NonPhysicalStateError(ValueError):
     """A state is not finite, or a quantity that must be positive is not.
 

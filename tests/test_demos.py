@@ -87,6 +87,12 @@ def test_refinement(tmp_path):
     assert is_picture(tmp_path / "a.png")
 
 
+def test_aerofoil(tmp_path):
+    output = demo("aerofoil", "--angles", 0, 1.25, "--around", 24, "--output", tmp_path, ranks=2)
+    lifts = np.array(re.findall(r"°: cl (\S+),", output), float)
+    assert lifts == pytest.approx([0, 0.18], abs=0.01) and is_picture(tmp_path / "polar.png")
+
+
 def test_check_into_a_closed_pipe_ends_quietly():
     command = [sys.executable, "-m", "sbp_firedrake", "check", ROOT / "meshes" / "cylinder_2d.msh"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as check:

@@ -36,6 +36,15 @@ def test_tutorial(tmp_path, monkeypatch):
     assert history["t"].tolist() == [0, 0.01, 0.02]
 
 
+def test_aerofoil(tmp_path, monkeypatch):
+    (tmp_path / "meshes").symlink_to(ROOT / "meshes")
+    monkeypatch.chdir(tmp_path)
+    page = run_page("docs/aerofoil.md", [("(1.25, 2.5, 3.75)", "(1.25,)")])
+    assert page["loads"].cl == pytest.approx(0.18, rel=0.02) and abs(page["loads"].cd) < 1e-4
+    # The stagnation value at Mach 0.5.
+    assert page["wall"].cp.max() == pytest.approx(1.064, rel=0.01)
+
+
 def test_refinement():
     page = run_page("docs/refinement.md")
     coarse, fine, q = page["coarse"], page["fine"], page["q"]

@@ -1,5 +1,6 @@
 """Writing a loopy kernel as nested `with` blocks of loops around stores."""
 
+import copy
 import hashlib
 import math
 from collections.abc import Iterable, Iterator
@@ -117,6 +118,13 @@ class Kernel:
         yield pymbolic.Variable(iname)
         self._open_loops.pop()
 
+    @contextmanager
+    def within(self, loops: tuple[str, ...]) -> Iterator[None]:
+        """Open again the loops of a statement."""
+        self._open_loops = list(loops)
+        yield
+        self._open_loops = []
+
     def lanes(self) -> Any:
         """The vectorised loop, whose passes must be independent."""
         return self.loop(LANES, "lane")
@@ -145,9 +153,25 @@ class Kernel:
         for offset in range(0, step, line):
             self.prefetch(pymbolic.Variable(array.name)[start + part * step + offset])
 
+    def declare(self, name: str) -> Scalar:
+        self._scalars.append(name)
+        return pymbolic.Variable(name)
+
+    def without_statements(self, name: str) -> "Kernel":
+        """A kernel with the same arguments, tables, scalars and loops."""
+        kernel = Kernel(name.removeprefix("sbp_"))
+        for part in ("arguments", "_tables", "_scalars", "constants", "extents"):
+            setattr(kernel, part, copy.copy(getattr(self, part)))
+        return kernel
+
+    @property
+    def written(self) -> set[str]:
+        """The names of the arguments that are stored to."""
+        targets = (target for _, target, _ in self.statements)
+        return {each.aggregate.name for each in targets if isinstance(each, pymbolic.Subscript)}
+
     def _name(self, value: Scalar) -> Scalar:
-        self._scalars.append(f"t{len(self._scalars)}")
-        variable = pymbolic.Variable(self._scalars[-1])
+        variable = self.declare(f"t{len(self._scalars)}")
         self.statements.append((tuple(self._open_loops), variable, value))
         return variable
 

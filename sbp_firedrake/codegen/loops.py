@@ -117,7 +117,8 @@ class Loop:
         # Loopy's own cache warns of collisions between the wrappers, and PyOP2's makes it needless.
         with _vectorising(), lp.CacheMode(False):
             self._run = compile_global_kernel(_wrap(code, kernel.name, arguments, on_subsets), comm)
-        self.kernel, self._event = kernel, PETSc.Log.Event(kernel.name)
+        self.kernel, self.comm, self.on_subsets = kernel, comm, on_subsets
+        self._event = PETSc.Log.Event(kernel.name)
         self.arrays = arrays | {
             each.name: aligned_zeros(each.size) for each in arguments if each.role == "work"
         }

@@ -1,7 +1,9 @@
 """Fetching the values on the other side of faces that are shared between ranks, or periodic."""
 
+import copy
 from collections.abc import Sequence
 from functools import cache
+from typing import Self
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -30,7 +32,7 @@ class Exchange:
 
         Each of `turns` is some rows of `target`, and a matrix to apply to them on arrival.
         """
-        self._target, self._turns, self._width = target, turns, width
+        self.target, self._turns, self._width = target, turns, width
         self._forest = None
         if comm.size > 1 or len(ranks):
             self._row = _row_type(width)
@@ -39,13 +41,19 @@ class Exchange:
             self._forest.setGraph(length, None, remote.ravel())
             self._forest.setUp()
 
+    def into(self, target: np.ndarray) -> Self:
+        """The same exchange for another array, which may run at the same time."""
+        other = copy.copy(self)
+        other.target = target
+        return other
+
     def begin(self, offered: np.ndarray) -> None:
         if self._forest is not None:
-            self._forest.bcastBegin(self._row, offered, self._target, MPI.REPLACE)
+            self._forest.bcastBegin(self._row, offered, self.target, MPI.REPLACE)
 
     def end(self, offered: np.ndarray) -> None:
         if self._forest is not None:
-            self._forest.bcastEnd(self._row, offered, self._target, MPI.REPLACE)
+            self._forest.bcastEnd(self._row, offered, self.target, MPI.REPLACE)
         for rows, matrix in self._turns:
-            values = self._target.reshape(-1, self._width)[rows]
+            values = self.target.reshape(-1, self._width)[rows]
             values[...] = values @ matrix.T

@@ -1,5 +1,8 @@
 """dq/dt with shock capturing. Groups of cells with no α run the plain kernel."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from mpi4py import MPI
 
@@ -79,6 +82,9 @@ class BlendedResidual(Residual):
             self._correct = on_groups(correction_kernel(equations, cell))
             self._unused_rate = aligned_zeros(len(setup.jacobian) * unknowns)
         return [self._plain, self._blended, self._step]
+
+    def _replace_cells(self, loop: Callable[[Loop], Any]) -> None:
+        self._plain, self._blended = loop(self._plain), loop(self._blended)
 
     def _run_cells(self, states: np.ndarray, rate: np.ndarray) -> None:
         self.blending.update(states)

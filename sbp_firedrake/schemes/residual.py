@@ -6,24 +6,31 @@
    traces at shared faces are exchanged.
 """
 
+import copy
 import math
-from functools import partial
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any, Self
 
 import numpy as np
 
 from sbp_firedrake.codegen.lanes import LANES, aligned_zeros
 from sbp_firedrake.codegen.loops import Loop
+from sbp_firedrake.geometry.exchange import Exchange
 from sbp_firedrake.geometry.face_points import Points
 from sbp_firedrake.kernels.cells import cell_kernel
 from sbp_firedrake.kernels.faces import boundary_kernel, interior_kernel
 from sbp_firedrake.kernels.hanging import mortar_kernel
+from sbp_firedrake.schemes.linearization import KernelLinearization
 from sbp_firedrake.schemes.residual_loops import ResidualLoops
+from sbp_firedrake.schemes.sparsity import Stencil
 
 
 class Residual:
     """The `Operator` of flux differencing."""
 
     _has_shocks = False
+    _cells: Loop
 
     def __init__(self, setup: ResidualLoops) -> None:
         self._viscous = setup.coupling.equations.viscous
@@ -33,8 +40,8 @@ class Residual:
         self._totals = aligned_zeros((2, setup.sizes.unknowns, LANES))
         arrays = setup.cell_arrays() | {"health": self._health, "totals": self._totals}
         self._state_exchanges = setup.state_exchanges
-        mortars = partial(mortar_kernel, has_shocks=self._has_shocks)
-        self._face_loops = setup.face_loops(interior_kernel, boundary_kernel, mortars)
+        hanging_kernel = partial(mortar_kernel, has_shocks=self._has_shocks)
+        self._face_loops = setup.face_loops(interior_kernel, boundary_kernel, hanging_kernel)
         loops = [*self._face_loops[0], *self._face_loops[1], *self._build_cells(setup, arrays)]
         if self._viscous:
             self._own_traces = setup.traces.part(0).reshape(-1, len(setup.sizes.diffused))
@@ -50,6 +57,32 @@ class Residual:
                 for number, patch in enumerate(setup.patches)
             ]
         self.constants = [each for loop in loops for each in loop.constants]
+        points, mortars = setup.points, [each.mortars for each in setup.hanging]
+        links = points.near.node, points.far_rank, points.far.node
+        mesh = setup.metrics.nodes.function_space().mesh()
+        self._stencil = Stencil(mesh, setup.cell, self._viscous, *links, mortars)
+        self._unknowns = setup.sizes.unknowns
+
+    @cached_property
+    def linearization(self) -> KernelLinearization:
+        return KernelLinearization(self, self._stencil, self._unknowns)
+
+    def with_parts(self, loop: Callable[[Loop], Any], exchange: Callable[[Exchange], Any]) -> Self:
+        """A copy with others in place of the loops and exchanges, made in the order of a call."""
+        other = copy.copy(self)
+        other._state_exchanges = [*map(exchange, self._state_exchanges)]
+        other._face_loops = [*map(loop, self._face_loops[0])], [*map(loop, self._face_loops[1])]
+        other._replace_cells(loop)
+        if self._viscous:
+            other._trace_exchanges = [*map(exchange, self._trace_exchanges)]
+            other._boundary_traces = [*map(loop, self._boundary_traces)]
+            other._local_neighbours = loop(self._local_neighbours)
+            other._hanging_traces = [*map(loop, self._hanging_traces)]
+            other._far_neighbours = loop(self._far_neighbours)
+        return other
+
+    def _replace_cells(self, loop: Callable[[Loop], Any]) -> None:
+        self._cells = loop(self._cells)
 
     def _build_cells(self, setup: ResidualLoops, arrays: dict[str, np.ndarray]) -> list[Loop]:
         self._cells = Loop(

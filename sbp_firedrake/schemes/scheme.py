@@ -280,7 +280,7 @@ class Scheme:
         states = self.physical_states(q, t := time_for(q, t)).ravel()
         with self._working_at(t):
             self.system.inputs.refresh(t)
-            return self.system.jacobian(states, t, q)  # type: ignore[attr-defined]
+            return self.system.jacobian(states, t, q)
 
     def primitives(self, q: fd.Function) -> fd.Function:
         """A new Function with the primitive variables of `q`."""

@@ -1,6 +1,8 @@
 """The options of shock capturing, and the blending coefficient α of each cell."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -112,6 +114,8 @@ class Blending:
         cell, self._options = sites.cell, options
         self._cells = cells = len(sites.positions) // cell.node_count
         self.alpha, self.data, self.constants = aligned_zeros(padded(cells)), [], []
+        self.follows_flow = options.alpha is None
+        self._lag: tuple[np.ndarray | float, float] | None = None
         alpha, settings = self.alpha, {**vars(options), "alpha": options.alpha is None}
         require_agreement(sites.comm, "shock_capturing", settings)
         if options.alpha is not None:
@@ -153,6 +157,15 @@ class Blending:
         across = np.concatenate(ranks), np.concatenate(sources) // cell.face_count
         self._exchange = Exchange(sites.comm, cells, 1, *across, self._unsmoothed[cells:])
 
+    @contextmanager
+    def lagging(self, earlier: np.ndarray | float, share: float) -> Iterator[None]:
+        """Meanwhile α goes only a `share` of the way from an `earlier` one to the indicator's."""
+        self._lag = earlier, share
+        try:
+            yield
+        finally:
+            self._lag = None
+
     def update(self, states: np.ndarray) -> None:
         options, cells = self._options, self._cells
         if options.alpha is not None:
@@ -172,3 +185,6 @@ class Blending:
                     np.maximum.at(around, self._hanging_cells, self._unsmoothed[-count:])
                 np.maximum(own, 0.5 * around, out=self.alpha[:cells])
         self.alpha[cells:] = self.alpha[:cells][-1:]
+        if self._lag is not None:
+            earlier, share = self._lag
+            self.alpha += (1 - share) * (earlier - self.alpha)

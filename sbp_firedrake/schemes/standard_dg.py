@@ -5,12 +5,10 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from firedrake.assemble import get_assembler
 from firedrake.mesh import UNMARKED
 from pyadjoint import stop_annotating
-from tsfc.ufl_utils import extract_firedrake_constants
 
-from sbp_firedrake.constants import is_constant, is_ufl
+from sbp_firedrake.constants import is_ufl
 from sbp_firedrake.equations.base import Datum, Equations
 from sbp_firedrake.equations.boundary_conditions import BoundaryCondition
 from sbp_firedrake.equations.sources import ConstantMassFlow
@@ -20,13 +18,12 @@ from sbp_firedrake.geometry.faces import mesh_faces
 from sbp_firedrake.geometry.metrics import compute_metrics, inverse_cell_widths
 from sbp_firedrake.meshes.coordinates import true_coordinates
 from sbp_firedrake.meshes.layout import nodal_space, reference_cell
-from sbp_firedrake.parallel import require_agreement
+from sbp_firedrake.schemes.assembly import Assembly
 from sbp_firedrake.schemes.boundaries import Boundaries
 from sbp_firedrake.schemes.boundary_data import BoundaryData
 from sbp_firedrake.schemes.data import Data
 from sbp_firedrake.schemes.scheme import Scheme, equations_on
 from sbp_firedrake.schemes.sources import source_terms
-from sbp_firedrake.schemes.validity import positive_quantities
 from sbp_firedrake.schemes.weak_form import WeakForm, components, with_rule
 
 # The element variant with its nodes at each rule's points.
@@ -48,33 +45,6 @@ class _NodalData:
 
     def receive(self, name: str, values: np.ndarray) -> None:
         self._functions[name].dat.data.reshape(-1, values.shape[1])[self._nodes] = values
-
-
-class _Assembly:
-    """The `Operator` of a weak form with a diagonal mass matrix."""
-
-    def __init__(self, terms: WeakForm, form: Any, weights: np.ndarray) -> None:
-        space = terms.state.function_space()
-        require_agreement(space.comm, "the weak form", form.signature())
-        self._terms, self._weights = terms, weights
-        self._shape = (len(weights), len(terms.equations.conserved_names))
-        self._inverse_mass = np.repeat(1 / weights, self._shape[1])
-        self._assembler, self._assembled = get_assembler(form), fd.Cofunction(space.dual())
-        found = [*extract_firedrake_constants(form), *filter(is_constant, form.coefficients())]
-        self.constants = [each for each in found if each is not terms.time]
-
-    def __call__(self, states: np.ndarray, t: float, rate: np.ndarray) -> bool:
-        self._terms.state.dat.data_wo.ravel()[:] = states
-        self._terms.time.dat.data[...] = t
-        # Loopy overflows harmlessly when it first compiles the faces of hexahedra.
-        with np.errstate(over="ignore"):
-            self._assembler.assemble(tensor=self._assembled)
-        np.multiply(self._assembled.dat.data_ro.ravel(), self._inverse_mass, out=rate)
-        positive = positive_quantities(self._terms.equations, states.reshape(self._shape))
-        return bool(np.isfinite(rate.sum())) and all((each > 0).all() for each in positive.values())
-
-    def totals(self, states: np.ndarray, rate: np.ndarray) -> np.ndarray:
-        return np.array([self._weights @ each.reshape(self._shape) for each in (states, rate)])
 
 
 class StandardDG(Scheme):
@@ -171,7 +141,7 @@ class StandardDG(Scheme):
             source_data.append(Data(each.describe, data, equations, self._sites, held.receive))
             if is_ufl(integrand := terms.source_term(each, held.vectors)):
                 form += integrand * at_nodes
-        operator = _Assembly(terms, form, weights.dat.data_ro)
+        operator = Assembly(terms, form, weights.dat.data_ro)
         self._complete(metrics, operator, boundaries, sources, source_data)
 
 

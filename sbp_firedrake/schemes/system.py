@@ -4,18 +4,36 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import firedrake as fd
 import numpy as np
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from sbp_firedrake.codegen.loops import Loop
 from sbp_firedrake.equations.base import Equations
-from sbp_firedrake.kernels.scales import scales_kernel
+from sbp_firedrake.kernels.scales import fastest_wave, inverse_step, scales_kernel
 from sbp_firedrake.parallel import on_any_rank, smallest
 from sbp_firedrake.schemes.boundary_data import AmbientTemperature, BoundaryData
 from sbp_firedrake.schemes.clock import set_time
 from sbp_firedrake.schemes.data import Inputs
 from sbp_firedrake.schemes.fields import Sites
+from sbp_firedrake.schemes.shock_capturing import Blending
 from sbp_firedrake.schemes.sources import MassFlowForce
 from sbp_firedrake.schemes.validity import Violation, find_violation, positive_quantities
+from sbp_firedrake.symbolic import columns, evaluate
+
+
+class Linearization(Protocol):
+    """J = ∂(dq/dt)/∂q of an `Operator`, with its data held fixed."""
+
+    def multiply(
+        self, states: np.ndarray, t: float, direction: np.ndarray, product: np.ndarray
+    ) -> None:
+        """Write J times `direction`."""
+
+    def new_matrix(self) -> PETSc.Mat:
+        """With room for J, in a block for each pair of nodes."""
+
+    def assemble(self, states: np.ndarray, t: float, matrix: PETSc.Mat) -> None:
+        """Write J."""
 
 
 class Operator(Protocol):
@@ -29,6 +47,10 @@ class Operator(Protocol):
 
     constants: list[Any]
 
+    @property
+    def linearization(self) -> Linearization:
+        """Made when it is first wanted."""
+
     def __call__(self, states: np.ndarray, t: float, rate: np.ndarray) -> bool:
         """Write dq/dt; returns whether this rank's states were physical and its rates finite."""
 
@@ -39,6 +61,8 @@ class Operator(Protocol):
 @runtime_checkable
 class Subcells(Protocol):
     """What an `Operator` that captures shocks supplies besides."""
+
+    blending: Blending
 
     def keep_positive(self, states: np.ndarray, rate: np.ndarray, euler_step: float) -> bool:
         """Correct the rate that was just found; returns whether that can be done on this rank."""
@@ -62,10 +86,14 @@ class System:
 
     Attributes
     ----------
-    comm, unknowns, values_per_cell
+    comm, dimension, unknowns, values_per_cell
         The ranks, and the layout of the arrays.
+    weights
+        Of the quadrature, at each node.
     inputs
         What the rate depends on besides the states.
+    blending
+        Shock capturing's α, if that depends on the states.
     captures_shocks, could_capture_shocks
         Whether there is a `positive_step`, and whether the equations would allow one.
     """
@@ -82,15 +110,17 @@ class System:
         mass_flow: MassFlowForce | None,
     ) -> None:
         self.comm, self.inputs = sites.comm, inputs
-        self.unknowns = len(equations.conserved_names)
+        self.dimension, self.unknowns = sites.cell.dimension, len(equations.conserved_names)
         self.values_per_cell = self.unknowns * sites.cell.node_count
-        self._equations, self._sites, self._weights = equations, sites, weights
+        self._equations, self._sites, self.weights = equations, sites, weights
         self._operator, self._boundaries, self._mass_flow = operator, boundaries, mass_flow
         self._ambient = AmbientTemperature(sites.comm, boundaries, weights)
         self._inverse_spacing, self._largest = inverse_spacing, np.zeros(1 + self.unknowns)
         self._scales_loop: Loop | None = None
         self._subcells: Any = operator if isinstance(operator, Subcells) else None
         self.captures_shocks = self._subcells is not None
+        blending = operator.blending if isinstance(operator, Subcells) else None
+        self.blending = blending if blending and blending.follows_flow else None
         self.could_capture_shocks = equations.has_indicator
 
     def rate(
@@ -113,6 +143,29 @@ class System:
         if physical and euler_step and self.captures_shocks:
             physical = self._subcells.keep_positive(states, rate, euler_step)
         return not on_any_rank(self.comm, not physical)
+
+    @property
+    def linearization(self) -> Linearization:
+        """Its data are those of the last call of `rate`."""
+        return self._operator.linearization
+
+    def beyond_linearization(self, q: fd.Function) -> str | None:
+        """What depends on `q`, and is not in the derivative; with what to use instead."""
+        if self._mass_flow is not None:
+            return "ConstantMassFlow, which couples every node to every other. Use BodyForce"
+        if self.inputs.reads(q):
+            return "a source or boundary data that is written in q itself. Use Source"
+        return None
+
+    def jacobian(self, states: np.ndarray, t: float, q: fd.Function) -> PETSc.Mat:
+        if missing := self.beyond_linearization(q):
+            raise ValueError(f"There is no Jacobian with {missing}.")
+        PETSc.garbage_cleanup(self.comm)
+        self._update(states, t, None)
+        self.linearization.assemble(states, t, blocks := self.linearization.new_matrix())
+        matrix = blocks.convert("aij", PETSc.Mat())
+        blocks.destroy()
+        return matrix
 
     def positive_step(self, states: np.ndarray, t: float, holder: fd.Function | None) -> float:
         """The longest Euler step that shock capturing keeps positive; 0 if `states` are not."""
@@ -146,7 +199,7 @@ class System:
             self._scales_loop = Loop(
                 scales_kernel(self._equations, cell),
                 self.comm,
-                first_node=np.arange(0, len(self._weights), cell.node_count, dtype=np.int32),
+                first_node=np.arange(0, len(self.weights), cell.node_count, dtype=np.int32),
                 inverse_spacing=self._inverse_spacing,
                 largest=self._largest,
             )
@@ -155,6 +208,26 @@ class System:
         self.comm.Allreduce(MPI.IN_PLACE, self._largest, MPI.MAX)
         fastest = float(self._largest[0])
         return Scales(1 / fastest if fastest else np.inf, self._largest[1:].copy())
+
+    def sizes(self, states: np.ndarray) -> np.ndarray:
+        """Of the unknowns, with 1 for any that has none."""
+        sizes = self.scales(states).sizes
+        return np.where(sizes > 0, sizes, 1.0)
+
+    def inverse_steps(self, states: np.ndarray) -> np.ndarray:
+        """At each node, one over its cell's own `stable_step`."""
+        equations, count = self._equations, self._sites.cell.node_count
+        node = equations.node(columns(states.reshape(-1, count, self.unknowns)))
+        speed = fastest_wave(equations, node, self.dimension)
+        rates = inverse_step(equations, node, speed, self._inverse_spacing[:, None])
+        by_cell = evaluate([rates], (len(self._inverse_spacing), count)).max(axis=(1, 2))
+        return np.repeat(by_cell, count)
+
+    def keeps_part(self, old: np.ndarray, new: np.ndarray, part: float) -> bool:
+        """Whether what must be positive has that `part` of its old value at every node."""
+        before, after = (positive_quantities(self._equations, each) for each in (old, new))
+        is_kept = all((after[name] >= part * before[name]).all() for name in before)
+        return not on_any_rank(self.comm, not is_kept)
 
     def violation(self, states: np.ndarray, rate: np.ndarray | None = None) -> Violation | None:
         """What is not physical about `states`, or else not finite about their `rate`."""
@@ -175,9 +248,16 @@ class System:
             if len(values):
                 own = (float(values.min()), tuple(self._sites.positions[values.argmin()].tolist()))
             value, position = smallest(self.comm, own) or (0.0, ())
-            total = self.comm.allreduce(self._weights @ values)
+            total = self.comm.allreduce(self.weights @ values)
             lowest.append((value / total, Violation(name, value, position)))
         return min(lowest)[1] if lowest else None
+
+    def where_largest(self, values: np.ndarray) -> tuple[float, ...]:
+        """The position of the node with the largest of (nodes, unknowns) `values`."""
+        sizes, own = np.nan_to_num(abs(values), nan=np.inf).max(axis=1), None
+        if len(sizes):
+            own = (-sizes.max(), tuple(self._sites.positions[sizes.argmax()].tolist()))
+        return (smallest(self.comm, own) or (0.0, ()))[1]
 
     def conditions_at(self, position: tuple[float, ...]) -> tuple[list[str], list[str]]:
         """The boundary conditions on a node, and those elsewhere on its cell."""

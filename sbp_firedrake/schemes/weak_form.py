@@ -112,6 +112,10 @@ class WeakForm:
         self._coupling = Coupling(equations, central, lax_friedrichs)
         self._penalty_scale = penalty_scale
 
+    def move_to(self, states: np.ndarray, t: float) -> None:
+        self.state.dat.data_wo.ravel()[:] = states
+        self.time.dat.data[...] = t
+
     def _side(self, side: str | None = None) -> _Side:
         return _Side(self.equations, self.state, self._test, side)
 

@@ -10,19 +10,23 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from sbp_firedrake.errors import NonPhysicalStateError
+from sbp_firedrake.errors import ConvergenceError, NonPhysicalStateError
 from sbp_firedrake.schemes.system import System
 from sbp_firedrake.schemes.validity import Violation
+from sbp_firedrake.solvers.callbacks import Callbacks
 from sbp_firedrake.solvers.hooks import Hooks
+from sbp_firedrake.solvers.implicit import ImplicitStages
 from sbp_firedrake.solvers.options import configure
 from sbp_firedrake.solvers.runge_kutta import RungeKutta
 from sbp_firedrake.solvers.tolerances import Tolerances
 
 
 class BadStage(Exception):
-    """A stage, or data that is written in it, is not physical."""
+    """A stage, or data that is written in it, is not physical; or Newton's method finds none."""
 
-    def __init__(self, violation: Violation | NonPhysicalStateError | None, t: float) -> None:
+    def __init__(
+        self, violation: Violation | NonPhysicalStateError | ConvergenceError | None, t: float
+    ) -> None:
         self.violation, self.t = violation, t
 
 
@@ -53,15 +57,19 @@ class Integrator:
         self.system, self._q, self.data_reads_q = system, q, False
         self.ts = PETSc.TS().create(comm=system.comm)
         self._hooks = Hooks(self.ts, system.comm)
-        self.method = configure(self.ts, system.comm, parameters, prefix, system.captures_shocks)
+        self.method = configure(self.ts, system, parameters, prefix)
         self.states = q.dat.data.ravel()
         self.vector = PETSc.Vec().createWithArray(self.states, comm=system.comm)
         self.ts.setSolution(self.vector)
-        self.ts.setRHSFunction(_weakly(self._petsc_rate))
         self.tolerances = Tolerances(self.ts, self._hooks, self.method, system.unknowns)
         self._runge_kutta: dict[str, RungeKutta] = {}
-        self._raised: BaseException | None = None
+        self._callbacks = Callbacks()
         self._end_is_checked, self._euler_step, self.positive_step = False, 0.0, math.inf
+        self._implicit: ImplicitStages | None = None
+        if self.method.implicit:
+            self._implicit = ImplicitStages(self.ts, system, q, self.method, self._callbacks)
+        else:
+            self.ts.setRHSFunction(_weakly(self._petsc_rate))
         if self.method.fused:
             self._hooks.take_over_stages(_weakly(self._fused_step))
 
@@ -81,16 +89,18 @@ class Integrator:
                 return True
             violation = self.system.violation(states, rate)
             violation = violation or self.system.violation(states + self._euler_step * rate)
-            self._raised = BadStage(violation, t)
+            self._callbacks.raised = BadStage(violation, t)
         except NonPhysicalStateError as error:
             if not self.data_reads_q:
                 raise
-            self._raised = BadStage(self.system.violation(states) or error, t)
+            self._callbacks.raised = BadStage(self.system.violation(states) or error, t)
         return False
 
     def restart(self) -> None:
         """Use nothing from earlier steps."""
         self.ts.restartStep()
+        if self._implicit:
+            self._implicit.measure_sizes()
         if self.ts.getType() == "glee":
             # It carries the state in vectors of its own, which only setting up fills.
             self.ts.reset()
@@ -103,14 +113,23 @@ class Integrator:
         if self.method.adaptive:
             self.tolerances.pass_to_petsc()
         # Only an interrupt can keep `_fused_step` from reaching its first line.
-        self._raised = KeyboardInterrupt() if self.method.fused and ts.getType() == "rk" else None
+        self._callbacks.raised = (
+            KeyboardInterrupt() if self.method.fused and ts.getType() == "rk" else None
+        )
         self._end_is_checked = False
         ts.setTimeStep(size)
         self._euler_step = size / self.method.euler_steps
         try:
-            ts.step()
-            if self._raised is not None:
-                raise self._raised
+            if self._implicit is None:
+                ts.step()
+            else:
+                self._implicit.step(self.tolerances.values()[0])
+            self._callbacks.raise_any()
+            if (
+                self._implicit
+                and ts.getConvergedReason() == ts.ConvergedReason.DIVERGED_NONLINEAR_SOLVE
+            ):
+                raise BadStage(self._implicit.failure(), t)
             if ts.getConvergedReason() < 0:
                 raise TooManyRejections
             if self.method.follows_positive_step and not self.data_reads_q:
@@ -127,7 +146,7 @@ class Integrator:
             self.restart()
             raise
         finally:
-            self._raised = None
+            self._callbacks.raised = None
             # Asking for the data tells Firedrake that q has changed, and its halo with it.
             _ = self._q.dat.data
 
@@ -135,10 +154,10 @@ class Integrator:
 
     def _petsc_rate(self, ts: PETSc.TS, t: float, stage: PETSc.Vec, result: PETSc.Vec) -> None:
         try:
-            if self._raised is None and self.rate(stage.array_r, t, result.array):
+            if self._callbacks.raised is None and self.rate(stage.array_r, t, result.array):
                 return
         except BaseException as error:
-            self._raised = error
+            self._callbacks.raised = error
         ts.setConvergedReason(PETSc.TS.ConvergedReason.DIVERGED_STEP_REJECTED)
         result.zeroEntries()
 
@@ -146,7 +165,7 @@ class Integrator:
         self, t: float, h: float, after_good: bool, after_rejection: bool, error: Any
     ) -> None:
         try:
-            self._raised, name = None, self.ts.getRKType()
+            self._callbacks.raised, name = None, self.ts.getRKType()
             self._euler_step = h / self.method.euler_steps
             if name not in self._runge_kutta:
                 per_cell, comm = self.system.values_per_cell, self.system.comm
@@ -158,7 +177,7 @@ class Integrator:
                 self._end_is_checked = method.reuses_last
                 error[0] = method.error(h, *self.tolerances.values()) if self.method.adaptive else 0
         except BaseException as raised:
-            self._raised = raised
+            self._callbacks.raised = raised
 
 
 def _weakly(method: Any) -> Any:

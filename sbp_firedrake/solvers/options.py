@@ -5,17 +5,30 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from firedrake.petsc import PETSc
-from mpi4py import MPI
 from petsctools import OptionsManager, flatten_parameters
 
 from sbp_firedrake.errors import require_choice, require_number
 from sbp_firedrake.parallel import require_agreement, warn
+from sbp_firedrake.schemes.system import System
+from sbp_firedrake.solvers.newton_options import (
+    NEWTON_FAMILIES,
+    linear_defaults,
+    refuse_replacements,
+)
 
 TOLERANCE = 1e-8
+# An implicit scheme is chosen for its long steps, which the explicit tolerance would forbid.
+_IMPLICIT_TOLERANCE = 1e-5
 
 _WITH_ERROR_ESTIMATE = ("3bs", "2a", "5f", "5dp", "5bs", "6vr", "7vr", "8vr", "ssp43")
+_IMPLICIT = ("beuler", "cn", "bdf", "dirk")
 _CHOICES = {
-    "ts_type": ("rk", "ssp", "euler", "glee"),
+    "ts_type": ("rk", "ssp", "euler", "glee", *_IMPLICIT),
+    "ts_bdf_order": ("1", "2", "3", "4", "5", "6"),
+    "ts_dirk_type": (
+        *("s212", "es122sal", "es213sal", "es324sal", "es325sal", "657a", "es648sa", "658a"),
+        *("s659a", "7510sal", "es7510sa", "759a", "s7511sal", "8614a", "8616sal", "es8516sal"),
+    ),
     "ts_rk_type": (*_WITH_ERROR_ESTIMATE, "1fe", "2b", "3", "4"),
     "ts_ssp_type": ("rks2", "rks3", "rk104"),
     "ts_adapt_type": ("dsp", "basic", "none", "glee"),
@@ -35,7 +48,7 @@ _HONOURED = (
     *_VIEWS,
     *("ts_rk_fused", "ts_ssp_nstages", "ts_glee_type", "ts_rtol", "ts_atol", "ts_max_steps"),
     *("ts_run_steps", "ts_init_time", "ts_exact_final_time", "ts_error_if_step_fails"),
-    "ts_max_snes_failures",
+    *("ts_max_snes_failures", "ts_bdf_initial_guess_extrapolate"),
 )
 _HONOURED_FAMILIES = ("ts_adapt_", "ts_monitor")
 _FOR_FIXED_STEPS_TOO = (
@@ -55,12 +68,16 @@ class Method(NamedTuple):
     ----------
     given
         The options of the script and of the command line, by their present names.
+    tolerance
+        The default one.
     euler_steps
         A step over the Euler steps that it is a convex combination of, or 1 if it is none.
     """
 
     options: OptionsManager
     given: Mapping[str, Any]
+    tolerance: float
+    implicit: bool
     adaptive: bool
     fused: bool
     lands_on_end: bool
@@ -93,6 +110,10 @@ def _adaptor(given: Mapping[str, Any], defaults: dict[str, str], captures_shocks
         return chosen.get(
             "ts_adapt_type", "glee" if given.keys() & {"ts_rtol", "ts_atol"} else "none"
         )
+    if chosen["ts_type"] in _IMPLICIT:
+        default = "basic" if chosen["ts_type"] in ("bdf", "dirk") else "none"
+        adaptor = chosen.get("ts_adapt_type", default)
+        return require_choice("ts_adapt_type", adaptor, ("basic", "dsp", "none"))
     estimates_error = chosen["ts_type"] == "rk" and chosen["ts_rk_type"] in _WITH_ERROR_ESTIMATE
     takes_positive_steps = captures_shocks and chosen["ts_rk_type"] == "ssp43"
     default = "dsp" if estimates_error and not takes_positive_steps else "none"
@@ -134,39 +155,43 @@ def _euler_steps(ts: PETSc.TS, given: Mapping[str, Any]) -> float:
 
 
 def configure(
-    ts: PETSc.TS,
-    comm: MPI.Comm,
-    parameters: Mapping[str, Any] | None,
-    prefix: str | None,
-    captures_shocks: bool,
+    ts: PETSc.TS, system: System, parameters: Mapping[str, Any] | None, prefix: str | None
 ) -> Method:
+    comm, captures_shocks = system.comm, system.captures_shocks
     in_script = flatten_parameters(dict(parameters or {}))
     options = _gather(in_script, prefix)
+    implicit = options.parameters.get("ts_type") in _IMPLICIT
+    families = NEWTON_FAMILIES if implicit else ()
     given = {
         name: value
         for name, value in options.parameters.items()
-        if name.startswith("ts_") or name in in_script
+        if name.startswith(("ts_", *families)) or name in in_script
     }
     require_agreement(comm, "the solver_parameters", repr(sorted(given.items())))
     _refuse(
         [
             name
             for name in given
-            if name not in _HONOURED and not name.startswith(_HONOURED_FAMILIES)
+            if name not in _HONOURED and not name.startswith(_HONOURED_FAMILIES + families)
         ],
         "TimeStepper cannot act on the options",
     )
     _check_numbers(given)
-    defaults = _DEFAULTS | ({"ts_rk_type": "ssp43"} if captures_shocks else {})
+    defaults: dict[str, Any] = _DEFAULTS | ({"ts_rk_type": "ssp43"} if captures_shocks else {})
     adaptor = _adaptor(given, defaults, captures_shocks)
     from_command_line = given.keys() - options.to_delete
     if given.get("ts_type") == "glee" and adaptor in ("basic", "dsp"):
         warn(comm, f"ts_adapt_type {adaptor} cannot read GLEE's error, so glee is used instead.")
         options.parameters["ts_adapt_type"] = adaptor = "glee"
+    if implicit:
+        refuse_replacements(given)
+        newton = {"snes_max_it": 25, "snes_stol": 1e-10, "ksp_rtol": 1e-5}
+        defaults = newton | linear_defaults(given)
     for name, value in (defaults | {"ts_adapt_type": adaptor}).items():
         options.set_default_parameter(name, value)
 
-    ts.setTolerances(rtol=TOLERANCE, atol=TOLERANCE)
+    tolerance = _IMPLICIT_TOLERANCE if implicit else TOLERANCE
+    ts.setTolerances(rtol=tolerance, atol=tolerance)
     ts.setMaxStepRejections(50)
     ts.setMaxTime(1e300)
     with options.inserted_options():
@@ -176,6 +201,7 @@ def configure(
         fused = ts.getType() == "rk" and database.getBool("ts_rk_fused", True)
         raises = database.getBool("ts_error_if_step_fails", True)
         unused = [name for name in given if not database.used(name) and name not in _VIEWS]
+        unused = [name for name in unused if not name.startswith(families)]
     # A script's options for one scheme give way to another scheme on the command line.
     if not from_command_line & _CHOICES.keys():
         in_vain = [name for name in unused if name not in from_command_line]
@@ -201,10 +227,15 @@ def configure(
     return Method(
         options,
         given,
+        tolerance=tolerance,
+        implicit=implicit,
         adaptive=adaptor != "none",
         fused=fused and adaptor != "glee" and not given.keys() & _UNFUSED,
         lands_on_end=str(given.get("ts_exact_final_time")).lower() != "stepover",
         raises_on_failure=raises,
         euler_steps=_euler_steps(ts, given),
-        follows_positive_step=captures_shocks and adaptor == "none" and "ts_time_step" not in given,
+        follows_positive_step=captures_shocks
+        and not implicit
+        and adaptor == "none"
+        and "ts_time_step" not in given,
     )

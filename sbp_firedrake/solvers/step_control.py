@@ -3,7 +3,7 @@
 import itertools
 import math
 
-from sbp_firedrake.errors import NonPhysicalStateError
+from sbp_firedrake.errors import ConvergenceError, NonPhysicalStateError
 from sbp_firedrake.parallel import warn
 from sbp_firedrake.solvers.failures import failure
 from sbp_firedrake.solvers.first_step import accurate_step
@@ -19,6 +19,9 @@ _LARGEST_MULTIPLE = 15
 _STEPS_BETWEEN_SCALES = 16
 # Wave speeds may grow within a step, beyond those that the positive step was found from.
 _POSITIVE_FRACTION = 0.9
+# BDF starts with a step of first order, which would hold every order to 2. So fixed steps start
+# this much shorter, and grow by a factor at which BDF stays stable.
+_BDF_START, _BDF_GROWTH = 2.0**-8, 1.25
 
 
 class StepControl:
@@ -29,6 +32,10 @@ class StepControl:
         self._system, self._step_reduction = integrator.system, 1.0
         self._tiny_steps, self._has_been_cut = 0, False
         self._report: str | None = None
+        self._newton_failures = 0
+        self._starts_gently = (
+            not self._method.adaptive and self._method.number("ts_bdf_order", 2) > 2
+        )
         self._measure_scales()
         stable = self._stable_step if math.isfinite(self._stable_step) else 1.0
         if "ts_time_step" not in self._method.given:
@@ -59,6 +66,8 @@ class StepControl:
     def notice_change(self, state_replaced: bool) -> None:
         """The user has changed the state or the data."""
         self._integrator.restart()
+        if self._starts_gently:
+            self._step_reduction = _BDF_START
         if self._method.follows_positive_step:
             self._integrator.find_positive_step()
             self._ts.setTimeStep(self._positive_step())
@@ -77,6 +86,8 @@ class StepControl:
                 self._limit_next_step()
 
     def _limit_next_step(self) -> None:
+        if self._method.implicit:
+            return
         longest = max(_LARGEST_MULTIPLE * self._stable_step, self._ts.getStepLimits()[0])
         self._ts.setTimeStep(min(self._ts.getTimeStep(), longest))
 
@@ -93,7 +104,9 @@ class StepControl:
             self._refuse_to_stall(min(ts.getTimeStep(), full_size))
             return
         if not self._method.adaptive:
-            self._step_reduction = min(1.0, 2 * self._step_reduction)
+            self._step_reduction = min(
+                1.0, (_BDF_GROWTH if self._starts_gently else 2) * self._step_reduction
+            )
             ts.setTimeStep(wanted)
             return
         self._step_reduction = 1.0
@@ -137,10 +150,16 @@ class StepControl:
                 first_fault, self._step_reduction = first_fault or raised, reduction * size / wanted
                 most = str(method.given.get("ts_max_step_rejections", ""))
                 allowed = not most.isdigit() or rejections < int(most)
+                limit_met = "ts_max_step_rejections"
+                if isinstance(raised.violation, ConvergenceError):
+                    self._newton_failures += 1
+                    most = str(method.given.get("ts_max_snes_failures", ""))
+                    if most.isdigit() and self._newton_failures >= int(most):
+                        allowed, limit_met = False, "ts_max_snes_failures"
                 if size < self._smallest_step or t + reduction * size == t or not allowed:
                     self._step_reduction = 1.0
                     attempt = f"even with a step of {size:.1e}"
-                    attempt += "" if allowed else ", the last that ts_max_step_rejections allows"
+                    attempt += "" if allowed else f", the last that {limit_met} allows"
                     raise failure(self._system, raised.violation, raised.t, attempt, t) from None
         if first_fault and not method.adaptive and not method.follows_positive_step:
             self._note_cut(first_fault, wanted, size)
@@ -150,10 +169,13 @@ class StepControl:
         if not self._has_been_cut:
             self._has_been_cut = True
             stable = self._system.scales(self._integrator.states).stable_step
+            advice = (
+                "If the step is unstable the results are wrong: lower ts_dt, or take adaptive "
+                f"steps. A cautious step is {stable:.2g}. "
+            )
             self._report = (
                 f"The fixed step of {wanted:g} had to be cut to {size:.3g}, because at "
-                f"t = {fault.t:.6g} {fault.violation}. If the step is unstable the results are "
-                f"wrong: lower ts_dt, or take adaptive steps. A cautious step is {stable:.2g}. "
+                f"t = {fault.t:.6g} {fault.violation}. {'' if self._method.implicit else advice}"
                 "Later cuts are not reported."
             )
 
@@ -163,7 +185,7 @@ class StepControl:
         if report:
             warn(self._system.comm, report)
 
-    def _collapse(self, attempt: str) -> NonPhysicalStateError:
+    def _collapse(self, attempt: str) -> NonPhysicalStateError | ConvergenceError:
         """The error for steps that shrink without end."""
         nearest, t = self._system.nearest_violation(self._integrator.states), self._ts.getTime()
         return failure(self._system, nearest, t, attempt, t)

@@ -1,4 +1,4 @@
-"""Explicit time stepping that keeps the state physical."""
+"""Time stepping that keeps the state physical."""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
@@ -11,7 +11,7 @@ from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 
 from sbp_firedrake.constants import is_constant, is_ufl
-from sbp_firedrake.errors import NonPhysicalStateError, require_number
+from sbp_firedrake.errors import ConvergenceError, NonPhysicalStateError, require_number
 from sbp_firedrake.parallel import announce, on_any_rank, roll_call, warn
 from sbp_firedrake.schemes.annotation import record_refusal
 from sbp_firedrake.schemes.clock import Time, keeping_time, set_time
@@ -128,6 +128,8 @@ class TimeStepper:
         ------
         NonPhysicalStateError
             If no step is small enough. `q` and `t` are then those of the last good step.
+        ConvergenceError
+            The same, if it is an implicit scheme's Newton iteration that fails.
         """
         t_end, writer = require_number("t_end", t_end), Writer(self, outputs)
         if t_end < self.t and not _same_time(t_end, self.t):
@@ -188,7 +190,7 @@ class TimeStepper:
                 limits = [end if _same_time(each, end) else each for each in times]
                 try:
                     self._step(min([end if self._method.lands_on_end else math.inf, *limits]))
-                except NonPhysicalStateError as error:
+                except (NonPhysicalStateError, ConvergenceError) as error:
                     writer.save("The run has blown up.", error)
                     if self._method.raises_on_failure:
                         raise

@@ -5,7 +5,7 @@ from firedrake.petsc import PETSc
 
 from sbp_firedrake.schemes.system import Scales
 from sbp_firedrake.solvers.hooks import Hooks
-from sbp_firedrake.solvers.options import TOLERANCE, Method
+from sbp_firedrake.solvers.options import Method
 
 # Errors count against the size that a growing unknown will have after this many stable steps.
 # Otherwise the far tail of a pulse that has yet to arrive would be followed to eight digits.
@@ -43,7 +43,7 @@ class Tolerances:
     def values(self) -> tuple[float, np.ndarray]:
         """rtol, and atol for each unknown."""
         rtol, atol = self._hooks.scalar_tolerances()
-        is_default = atol == TOLERANCE and "ts_atol" not in self._method.given
+        is_default = atol == self._method.tolerance and "ts_atol" not in self._method.given
         return rtol, atol * self._sizes if is_default else np.full_like(self._sizes, atol)
 
     def pass_to_petsc(self) -> None:

@@ -1,0 +1,58 @@
+"""Assembling a sparse matrix from its products with a few vectors (Curtis, Powell and Reid)."""
+
+import ctypes
+from collections.abc import Callable
+from importlib.resources import files
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from sbp_firedrake.codegen.loops import compile_with_petsc
+
+
+class Colouring:
+    """Groups of the nodes of a `graph` that share no row, so that one product serves them all."""
+
+    def __init__(self, graph: PETSc.Mat, unknowns: int) -> None:
+        self._comm, self._unknowns = graph.comm.tompi4py(), unknowns
+        self._first, (self._count, self._total) = graph.getOwnershipRange()[0], graph.getSizes()[0]
+        code = files(__package__).joinpath("colouring.c").read_text()
+        self._colours = np.zeros(self._count, np.intc)
+        arguments = map(ctypes.c_void_p, (graph.handle, self._colours.ctypes.data))
+        if error := compile_with_petsc(code, self._comm).ColourColumns(*arguments):
+            raise PETSc.Error(error)
+        self.size = 1 + max(self._comm.allgather(int(self._colours.max(initial=0))))
+
+        self._row_starts, self._columns, before = graph.getValuesCSR()
+        # Scaling brings the colours of other ranks' columns too.
+        graph.diagonalScale(R=PETSc.Vec().createWithArray(1.0 * self._colours, comm=self._comm))
+        colours = np.rint(graph.getValuesCSR()[2] / before).astype(np.int32)
+        order = np.argsort(colours, kind="stable").astype(np.int32)
+        self._entries = np.split(order, np.cumsum(np.bincount(colours, minlength=self.size))[:-1])
+        self._rows = np.repeat(
+            np.arange(self._count, dtype=PETSc.IntType), np.diff(self._row_starts)
+        )
+
+    def new_matrix(self) -> PETSc.Mat:
+        sizes = [(self._count * self._unknowns, self._total * self._unknowns)] * 2
+        csr = self._row_starts, self._columns
+        matrix = PETSc.Mat().createBAIJ(sizes, self._unknowns, csr=csr, comm=self._comm)
+        matrix.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, True)
+        return matrix
+
+    def fill(self, matrix: PETSc.Mat, multiply: Callable[[np.ndarray, np.ndarray], None]) -> None:
+        """Find the entries from ``multiply(direction, product)``."""
+        unknowns = self._unknowns
+        direction = np.zeros((self._count, unknowns))
+        products = np.empty((unknowns, self._count, unknowns))
+        for colour, entries in enumerate(self._entries):
+            nodes = np.flatnonzero(self._colours == colour)
+            for k, product in enumerate(products):
+                direction[nodes, k] = 1
+                multiply(direction.ravel(), product.ravel())
+                direction[nodes, k] = 0
+            rows, columns = self._rows[entries], self._columns[entries]
+            if len(entries):
+                blocks = products.take(rows, axis=1).transpose(1, 2, 0).reshape(len(rows), -1)
+                matrix.setValuesBlockedRCV(self._first + rows[:, None], columns[:, None], blocks)
+        matrix.assemble()

@@ -1,0 +1,33 @@
+"""Python functions that PETSc calls. An exception must not pass through it, so is kept."""
+
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+
+class Callbacks:
+    """Attributes
+    ----------
+    raised
+        The first exception, after which the guarded methods do nothing and return None.
+    """
+
+    def __init__(self) -> None:
+        self.raised: BaseException | None = None
+
+    def guard(self, method: Any) -> Callable[..., Any]:
+        """`method`, without keeping its object alive: PETSc's would otherwise never be freed."""
+        reference = weakref.WeakMethod(method)
+
+        def guarded(*arguments: Any) -> Any:
+            try:
+                return None if self.raised else reference()(*arguments)  # type: ignore[misc]
+            except BaseException as raised:
+                self.raised = raised
+
+        return guarded
+
+    def raise_any(self) -> None:
+        raised, self.raised = self.raised, None
+        if raised is not None:
+            raise raised

@@ -1,0 +1,140 @@
+"""Pseudo-transient Newton on a SNES: each iteration is a backward Euler step, local to its cell.
+
+The steps are a CFL number times each cell's cautious explicit step. That number grows while the
+linearization predicts the residual well, so the iteration ends as Newton's.
+"""
+
+import math
+from functools import partial
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from sbp_firedrake.parallel import on_any_rank
+from sbp_firedrake.schemes.system import System
+from sbp_firedrake.solvers.callbacks import Callbacks
+from sbp_firedrake.solvers.newton_system import NewtonSystem, residual_scaling
+
+# A step keeps at least this part of each positive quantity.
+_KEPT = 0.5
+# A step that would have to be damped below this is not taken.
+_LEAST_DAMPING = 0.02
+# A step that an explicit scheme could take need not lower the residual. Otherwise the iteration
+# could not cross a switch in the physics, such as an outlet's at Mach 1.
+_EXPLICIT_CFL = 10
+_LEAST_GROWTH, _LARGEST_GROWTH, _LARGEST_CFL = 1.5, 10, 1e14
+# The indicator is almost a switch, on which Newton's method would stall. So in each step α goes
+# only this share of the way to the indicator's, until the CFL number is far past the next figure.
+_BLENDING_SHARE, _BLENDING_CFL = 0.3, 1e8
+
+
+class PseudoTransientNewton:
+    """The function, the Jacobian and the line search of a SNES.
+
+    Attributes
+    ----------
+    states, vector
+        The iterate, as (nodes, unknowns) and as a Vec.
+    cfl, damping
+        Of the next step, and the part of the last one that was taken.
+    """
+
+    def __init__(
+        self, system: System, q: fd.Function, snes: PETSc.SNES, callbacks: Callbacks, mat_type: str
+    ) -> None:
+        self._system, self._snes = system, snes
+        self.states = np.zeros((len(system.weights), system.unknowns))
+        self.vector = PETSc.Vec().createWithArray(self.states.ravel(), comm=system.comm)
+        self.linear = NewtonSystem(system, q, callbacks, mat_type)
+        self.cfl, self.damping = 1.0, 1.0
+        snes.setFunction(callbacks.guard(self._function), self.vector.duplicate())
+        snes.setJacobian(callbacks.guard(self._jacobian), self.linear.operator, self.linear.matrix)
+        snes.setLineSearchPreCheck(callbacks.guard(self._damp))
+
+    def start(self, states: np.ndarray, t: float) -> None:
+        system = self._system
+        self.states[...], self._t = states, t
+        self._sizes = system.sizes(states)
+        self._rows = residual_scaling(system, self._sizes)
+        self.linear.kept_totals = self._conserved_totals()
+        if system.blending:
+            # Where shocks have yet to form, they do so at first order.
+            self.residual()
+            has_shocks = on_any_rank(system.comm, system.blending.alpha.any())
+            self._lag_blending(system.blending.alpha.copy() if has_shocks else 1.0)
+
+    def _lag_blending(self, earlier: np.ndarray | float) -> None:
+        assert self._system.blending is not None
+        share = max(_BLENDING_SHARE, self.cfl / (self.cfl + _BLENDING_CFL))
+        self.linear.blending = partial(self._system.blending.lagging, earlier, share)
+
+    def residual(self) -> np.ndarray:
+        """The scheme's own dq/dt, scaled as the SNES's function is."""
+        rate = np.empty(self.states.shape)
+        self._system.rate(self.states.ravel(), self._t, rate.ravel(), self.linear.holder)
+        return self._rows * rate
+
+    def norm(self, scaled: np.ndarray) -> float:
+        return math.sqrt(self._system.comm.allreduce(np.vdot(scaled, scaled)))
+
+    def _rate(self, states: np.ndarray) -> np.ndarray | None:
+        rate = np.empty(states.shape)
+        return rate if self.linear.rate(states.ravel(), self._t, rate.ravel()) else None
+
+    def _noise(self) -> np.ndarray:
+        return np.random.default_rng(self._system.comm.rank).uniform(-1, 1, self.states.shape)
+
+    def _conserved_totals(self) -> list[int]:
+        """Those that no state changes, as in a closed box. Local steps would let them drift."""
+        weights, comm = self._system.weights, self._system.comm
+        for amplitude in 0.1 ** np.arange(2, 9):
+            rate = self._rate(self.states + amplitude * self._sizes * self._noise())
+            if rate is not None:
+                net, gross = comm.allreduce(np.array([weights @ rate, weights @ abs(rate)]))
+                return np.flatnonzero(abs(net) <= 1e-12 * gross).tolist()
+        return []
+
+    def round_off(self) -> float:
+        """How much the residual changes when the last digits of the state do."""
+        noise = 4 * np.finfo(float).eps * self._noise()
+        rate, other = self._rate(self.states), self._rate(self.states * (1 + noise))
+        return 0.0 if rate is None or other is None else self.norm(self._rows * (other - rate))
+
+    def _function(self, snes: PETSc.SNES, x: PETSc.Vec, result: PETSc.Vec) -> None:
+        rate = self._rate(x.array_r.reshape(self.states.shape))
+        result.array[:] = np.inf if rate is None else -(self._rows * rate).ravel()
+
+    def _jacobian(self, snes: PETSc.SNES, *_: object) -> None:
+        self._shift = self._system.inverse_steps(self.states)[:, None] / self.cfl
+        self.linear.move_to(self.states.ravel(), self._t, self._shift, self._rows, self._sizes)
+        self.linear.refresh(snes.getKSP())
+
+    def _damp(self, x: PETSc.Vec, negative_step: PETSc.Vec) -> bool:
+        step = -self.linear.without_totals(negative_step.array.reshape(self.states.shape))
+        self.damping, left = self._search(step)
+        negative_step.array[:] = -self.damping * step.ravel() if self.damping else 0.0
+        if self.damping == 1:
+            growth = max(1 / max(left, 1 / _LARGEST_GROWTH), _LEAST_GROWTH)
+        else:
+            growth = max(2 * self.damping, 1 / _LARGEST_GROWTH)
+        if self._snes.getKSP().getConvergedReason() < 0 and self.linear.is_fresh:
+            growth = min(growth, 0.5 if left > 0.5 else 1.0)
+        self.cfl = min(self.cfl * growth, _LARGEST_CFL)
+        if self._system.blending and self.damping:
+            self._lag_blending(self._system.blending.alpha.copy())
+        return True
+
+    def _search(self, step: np.ndarray) -> tuple[float, float]:
+        """A damping that stays physical, and the part of backward Euler's residual it leaves."""
+        before, damping = self._snes.getFunctionNorm(), 1.0
+        while damping >= _LEAST_DAMPING:
+            trial = self.states + damping * step
+            is_safe = self._system.keeps_part(self.states, trial, _KEPT)
+            if is_safe and (rate := self._rate(trial)) is not None:
+                rate -= self.linear.without_totals(self._shift * damping * step)
+                after = self.norm(self._rows * rate)
+                if after < before or (self.cfl <= _EXPLICIT_CFL and math.isfinite(after)):
+                    return damping, after / before
+            damping /= 2
+        return 0.0, 1.0
