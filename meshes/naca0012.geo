@@ -17,18 +17,8 @@ For step In {1:200}
   growth = (1 + (growth - 1) * far_xi / (2 * first))^(1 / radial);
 EndFor
 
-// Sets x and y. The thickness formula is continued until it closes, and scaled to a chord of 1.
-Macro Place
-  closed = 1.008930411365;
-  s = Sqrt(closed) * Fabs(Cos(angle / 2));
-  thickness_over_s = 0.6 * (0.2969 - 0.1260 * s - 0.3516 * s^3 + 0.2843 * s^5 - 0.1015 * s^7);
-  flatness = thickness_over_s / Sqrt(closed) / Max(Sin(angle / 2), 1e-6);
-  near = 1 - xi / far_xi;
-  wall_xi = near * Log((1 + flatness) / (1 - flatness)) / 2 * (Sin(angle / 2) > 1e-6);
-  x = 0.5 + 0.5 * Cosh(xi + wall_xi) / Cosh(wall_xi) * Cos(angle);
-  y = 0.5 * Sinh(xi + wall_xi) / Cosh(wall_xi) * Sin(angle);
-  x += 0.2 * xi * near * (Sin(angle / 2) - 1)^4; // no slivers at the trailing edge
-Return
+// The thickness formula is continued until it closes here, and then scaled to a chord of 1.
+closed = 1.008930411365;
 
 // Gmsh curves only the edges that lie on a curve of the model, so each has its own: the Bézier
 // curve through five of its points. Entity n is at column n % 1000 of ring n / 1000 - 1.
@@ -38,9 +28,14 @@ For j In {0:radial}
   For i In {0:around - 1}
     For k In {0:4}
       angle = 2 * Pi * (i + k / 4) / around;
-      Call Place;
-      xs[k] = x;
-      ys[k] = y;
+      s = Sqrt(closed) * Fabs(Cos(angle / 2));
+      thickness_over_s = 0.6 * (0.2969 - 0.1260 * s - 0.3516 * s^3 + 0.2843 * s^5 - 0.1015 * s^7);
+      flatness = thickness_over_s / Sqrt(closed) / Max(Sin(angle / 2), 1e-6);
+      near = 1 - xi / far_xi;
+      wall_xi = near * Log((1 + flatness) / (1 - flatness)) / 2 * (Sin(angle / 2) > 1e-6);
+      xs[k] = 0.5 + 0.5 * Cosh(xi + wall_xi) / Cosh(wall_xi) * Cos(angle);
+      ys[k] = 0.5 * Sinh(xi + wall_xi) / Cosh(wall_xi) * Sin(angle);
+      xs[k] += 0.2 * xi * near * (Sin(angle / 2) - 1)^4; // no slivers at the trailing edge
     EndFor
     n = ring + i;
     Point(n) = {xs[0], ys[0], 0};
