@@ -1,7 +1,7 @@
 """The steady solver with its defaults, from a uniform stream to a relative residual of 1e-10."""
 
 import argparse
-import resource
+import re
 import subprocess
 import sys
 import time
@@ -123,13 +123,17 @@ def memory() -> None:
         )
 
 
+def kilobytes(name: str) -> int:
+    return int(re.findall(rf"{name}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+
+
 def footprint(around: int, radial: int) -> None:
     scheme, stream = cylinder_scheme(around=4, radial=3, first=3)
     sbp.SteadySolver(scheme, scheme.interpolate(stream)).solve(rtol=0.99, progress=False)
     scheme, stream = cylinder_scheme(around=around, radial=radial, first=2.5 / radial)
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    before = kilobytes("VmRSS")
     (solver := sbp.SteadySolver(scheme, scheme.interpolate(stream))).solve(progress=False)
-    added = 1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before)
+    added = 1024 * (kilobytes("VmHWM") - before)
     nodes, iterations = (
         scheme.weights.function_space().dim(),
         solver.snes.getLinearSolveIterations(),

@@ -188,7 +188,7 @@ def minimum(a: Scalar, b: Scalar) -> Scalar:
 def log_jump(log_a: Scalar, log_b: Scalar) -> Scalar:
     """log b - log a, with a single logarithm where neither has been computed yet."""
     if all(isinstance(x, pymbolic.Call) and x.function.name == "log" for x in (log_a, log_b)):
-        return log(log_b.parameters[0] / log_a.parameters[0])
+        return pymbolic.Variable("log_ratio")(*log_b.parameters, *log_a.parameters)
     return log_b - log_a
 
 

@@ -1,4 +1,4 @@
-"""Writing a loopy kernel as nested `with` blocks of loops around stores."""
+"""Writing a kernel as nested `with` blocks of loops around stores."""
 
 import copy
 import hashlib
@@ -9,11 +9,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
 
-import cgen
-import loopy as lp
 import numpy as np
 import pymbolic.primitives as pymbolic
-from loopy.target.c import CASTBuilder
 
 from sbp_firedrake.codegen.expressions import ExpressionGraph, structure
 from sbp_firedrake.codegen.lanes import LANES
@@ -50,27 +47,8 @@ class Array:
         return Vector(self[(*indices[:-1], row, indices[-1])] for row in range(self.shape[-2]))
 
 
-class _LaneASTBuilder(CASTBuilder):
-    def emit_sequential_loop(
-        self, codegen_state: Any, iname: str, *args: Any, **kwargs: Any
-    ) -> Any:
-        loop = super().emit_sequential_loop(codegen_state, iname, *args, **kwargs)
-        # Without this the compiler unrolls so short a loop first, and fears aliasing.
-        return cgen.Block([cgen.Pragma("omp simd"), loop]) if iname.startswith("lane") else loop
-
-
-class _LaneTarget(lp.CTarget):
-    def get_device_ast_builder(self) -> Any:
-        return _LaneASTBuilder(self)
-
-
-def _instruction(target: Scalar | None, value: Scalar, **order: Any) -> Any:
-    if target is not None:
-        return lp.Assignment(target, value, depends_on_is_final=True, **order)
-    name, index = value.aggregate.name, f"ahead_{order['id']}"
-    code = f"__builtin_prefetch({name} + {index}, 0, 2);"
-    hint = lp.CInstruction([(index, value.index)], code, frozenset([name]), **order)
-    return hint.copy(depends_on_is_final=True)
+# Its loops, a target and a value; with no target it is a prefetch.
+Statement = tuple[tuple[str, ...], Any, Any]
 
 
 class Kernel:
@@ -78,15 +56,18 @@ class Kernel:
 
     def __init__(self, name: str) -> None:
         self.name = f"sbp_{name}"
+        # Whether it is one long chain of divisions, whose parts the compiler should interleave.
+        self.interleaves = False
         self.arguments: list[Array] = []
-        self._tables: dict[str, np.ndarray] = {}
-        self._scalars: list[str] = []
+        self.tables: dict[str, np.ndarray] = {}
+        self.scalars: list[str] = []
         # UFL expressions of Constants, whose values are passed in when the kernel runs.
         self.constants: dict[Any, int] = {}
         self.extents: dict[str, int] = {}
+        self.after: dict[str, str] = {}
+        self.few: list[Array] = []
         self._open_loops: list[str] = []
-        # Each is its loops, a target and a value; with no target it is a prefetch.
-        self.statements: list[tuple[tuple[str, ...], Any, Any]] = []
+        self.statements: list[Statement] = []
 
     def _argument(self, array: Array) -> Array:
         if array not in self.arguments:
@@ -102,18 +83,26 @@ class Kernel:
     def work(self, *shape: int) -> Array:
         return self._argument(Array(f"work{len(self.arguments)}", shape, np.float64, "work"))
 
+    def registers(self, *shape: int) -> Array:
+        """A few values, which the compiler can keep out of memory."""
+        self.few.append(Array(f"few{len(self.few)}", shape, np.float64, "work"))
+        return self.few[-1]
+
     def table(self, values: Any) -> Array:
         """Constants that are compiled in."""
         values = np.asarray(values)
-        dtype = np.int32 if values.dtype.kind in "iu" else np.float64
-        name = f"table{len(self._tables)}"
-        self._tables[name] = values.astype(dtype).ravel()
+        dtype = np.int64 if values.dtype.kind in "iu" else np.float64
+        name = f"table{len(self.tables)}"
+        self.tables[name] = values.astype(dtype).ravel()
         return Array(name, values.shape, dtype, "table")
 
     @contextmanager
-    def loop(self, stop: int, prefix: str = "i") -> Iterator[Scalar]:
+    def loop(self, stop: int, prefix: str = "i", after: Scalar = None) -> Iterator[Scalar]:
+        """From 0, or from just `after` the index of an outer loop."""
         iname = f"{prefix}{len(self.extents)}"
         self.extents[iname] = stop
+        if after is not None:
+            self.after[iname] = after.name
         self._open_loops.append(iname)
         yield pymbolic.Variable(iname)
         self._open_loops.pop()
@@ -128,6 +117,10 @@ class Kernel:
     def lanes(self) -> Any:
         """The vectorised loop, whose passes must be independent."""
         return self.loop(LANES, "lane")
+
+    def entries(self, count: int) -> Any:
+        """A vectorised loop along an array."""
+        return self.loop(count, "lane")
 
     def store(self, targets: Iterable[Scalar], values: Iterable[Scalar]) -> None:
         """Assign each value to its target. A value may read no target but its own."""
@@ -154,13 +147,21 @@ class Kernel:
             self.prefetch(pymbolic.Variable(array.name)[start + part * step + offset])
 
     def declare(self, name: str) -> Scalar:
-        self._scalars.append(name)
+        self.scalars.append(name)
         return pymbolic.Variable(name)
 
     def without_statements(self, name: str) -> "Kernel":
         """A kernel with the same arguments, tables, scalars and loops."""
         kernel = Kernel(name.removeprefix("sbp_"))
-        for part in ("arguments", "_tables", "_scalars", "constants", "extents"):
+        for part in (
+            "arguments",
+            "tables",
+            "scalars",
+            "constants",
+            "extents",
+            "after",
+            "few",
+        ):
             setattr(kernel, part, copy.copy(getattr(self, part)))
         return kernel
 
@@ -171,7 +172,7 @@ class Kernel:
         return {each.aggregate.name for each in targets if isinstance(each, pymbolic.Subscript)}
 
     def _name(self, value: Scalar) -> Scalar:
-        variable = self.declare(f"t{len(self._scalars)}")
+        variable = self.declare(f"t{len(self.scalars)}")
         self.statements.append((tuple(self._open_loops), variable, value))
         return variable
 
@@ -181,53 +182,16 @@ class Kernel:
     @cached_property
     def fingerprint(self) -> str:
         """Identifies the generated code, at far less cost than generating it."""
-        tables = [table.tolist() for table in self._tables.values()]
+        tables = [table.tolist() for table in self.tables.values()]
         statements = structure(tuple(self.statements))
-        described = (self.name, self.arguments, tables, self.extents, statements)
-        return hashlib.sha256(repr(described).encode()).hexdigest()
-
-    def to_loopy(self) -> lp.TranslationUnit:
-        statements = [
-            _instruction(
-                target,
-                value,
-                id=f"s{number}",
-                depends_on=frozenset([f"s{number - 1}"] if number else []),
-                within_inames=frozenset(loops),
-                within_inames_is_final=True,
-            )
-            for number, (loops, target, value) in enumerate(self.statements)
-        ]
-        private = {"address_space": lp.AddressSpace.PRIVATE}
-        data = [
-            *(lp.GlobalArg(each.name, each.dtype, shape=None) for each in self.arguments),
-            *(
-                lp.TemporaryVariable(name, np.float64, shape=(), **private)
-                for name in self._scalars
-            ),
-            *(
-                lp.TemporaryVariable(
-                    name,
-                    table.dtype,
-                    shape=table.shape,
-                    initializer=table,
-                    read_only=True,
-                    address_space=lp.AddressSpace.GLOBAL,
-                )
-                for name, table in self._tables.items()
-            ),
-        ]
-        kernel = lp.make_kernel(
-            [f"{{[{i}]: 0 <= {i} < {stop}}}" for i, stop in self.extents.items()],
+        described = (
+            self.name,
+            self.interleaves,
+            self.arguments,
+            tables,
+            self.extents,
+            self.after,
+            self.few,
             statements,
-            data,
-            name=self.name,
-            target=_LaneTarget(),
-            lang_version=(2018, 2),
-            # The order is explicit, and indices that come from data cannot be checked.
-            options=lp.Options(
-                enforce_variable_access_ordered="no_check", enforce_array_bounds="no_check"
-            ),
         )
-        nests = frozenset(loops for loops, _, _ in self.statements if len(loops) > 1)
-        return kernel.with_kernel(kernel.default_entrypoint.copy(loop_priority=nests))
+        return hashlib.sha256(repr(described).encode()).hexdigest()

@@ -55,6 +55,8 @@ def _chain_rule(value: Any, operands: list[Scalar], changes: list[Scalar]) -> Sc
                 if all(map(is_zero, changes[2:]))
                 else pymbolic.If(value.condition, *changes[2:])
             )
+    if value.function.name == "log_ratio":
+        return dot(changes, [1 / operands[0], -(1 / operands[1])])
     return _FUNCTIONS[value.function.name](operands[0], value, changes[0])
 
 
@@ -81,6 +83,10 @@ def tangent_kernel(kernel: Kernel, varying: Collection[str]) -> Kernel:
         for each in kernel.arguments
         if each.name in varying
     ]
+
+    for each in kernel.few:
+        result.few.append(replace(each, name=tangent_name(each.name)))
+        varying.add(each.name)
 
     def twin(leaf: Any) -> Scalar:
         variable = getattr(leaf, "aggregate", leaf)

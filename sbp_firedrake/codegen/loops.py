@@ -21,7 +21,7 @@ from pyop2.configuration import configuration
 from pyop2.datatypes import OpaqueType
 from pyop2.global_kernel import PassthroughKernelArg, compile_global_kernel
 
-from sbp_firedrake.codegen import builder
+from sbp_firedrake.codegen import inline_functions, translation
 from sbp_firedrake.codegen.builder import Kernel
 from sbp_firedrake.codegen.lanes import aligned_zeros
 from sbp_firedrake.constants import ConstantWatch, constants_in, value_of
@@ -30,12 +30,19 @@ from sbp_firedrake.parallel import require_agreement
 # Cached code is good only for the source that generated it.
 _GENERATOR = (
     lp.VERSION,
-    *(sha256(Path(name).read_bytes()).hexdigest() for name in (__file__, builder.__file__)),
+    *(sha256(Path(name).read_bytes()).hexdigest() for name in (__file__, translation.__file__)),
 )
 # The level of optimisation is PyOP2's, which knows of debugging and of faulty compilers.
 _FLAGS = "-fopenmp-simd"
 # Compilers hold back from the widest x86 vectors unless asked.
 _X86_FLAGS = "-mprefer-vector-width=512"
+# GCC would turn short loops into calls of memset or memcpy, and so keep their values in memory.
+_PRAGMAS = """
+#if defined(__GNUC__) && !defined(__clang__)
+#pragma GCC optimize("no-tree-loop-distribute-patterns"{})
+#endif
+"""
+_INTERLEAVE = ', "schedule-insns", "sched-pressure"'
 
 
 @contextmanager
@@ -69,12 +76,7 @@ def _key(kernel: Kernel, comm: MPI.Comm) -> tuple:
 @memory_cache(hashkey=_key)
 @disk_only_cache(hashkey=_key, bcast=True)
 def _generate_code(kernel: Kernel, comm: MPI.Comm) -> tuple[str, set[str]]:
-    """The code, and the names that it uses: loopy leaves out the other arguments."""
-    with lp.CacheMode(False):
-        unit = kernel.to_loopy()
-        entry = unit.default_entrypoint
-        used = {*entry.get_read_variables(), *entry.get_written_variables()}
-        return lp.generate_code_v2(unit).device_code(), used
+    return translation.to_c(kernel)
 
 
 @lru_cache(maxsize=256)
@@ -113,9 +115,10 @@ class Loop:
         # One rank generates the code for all, and would file it under each rank's key.
         require_agreement(comm, f"the kernel {kernel.name}", kernel.fingerprint)
         code, used = _generate_code(kernel, comm)
+        code = _PRAGMAS.format(_INTERLEAVE * kernel.interleaves) + inline_functions.C_CODE + code
         arguments = tuple(each for each in kernel.arguments if each.name in used)
         # Loopy's own cache warns of collisions between the wrappers, and PyOP2's makes it needless.
-        with _vectorising(), lp.CacheMode(False):
+        with _vectorising(), translation.quickly():
             self._run = compile_global_kernel(_wrap(code, kernel.name, arguments, on_subsets), comm)
         self.kernel, self.comm, self.on_subsets = kernel, comm, on_subsets
         self._event = PETSc.Log.Event(kernel.name)

@@ -1,16 +1,16 @@
 """The kernel over cells: flux differencing, viscous terms, sources, and the faces' fluxes."""
 
-import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import reduce
 
 import numpy as np
 
-from sbp_firedrake.codegen.builder import Array, Kernel
+from sbp_firedrake.codegen.builder import Kernel
 from sbp_firedrake.codegen.lanes import LANES
 from sbp_firedrake.equations.base import Node
 from sbp_firedrake.equations.faces import Coupling
+from sbp_firedrake.kernels.cell_order import CellBlocks, NodeOrder
 from sbp_firedrake.kernels.node_store import NodeStore
 from sbp_firedrake.kernels.sizes import Sizes
 from sbp_firedrake.kernels.sources import SourceTerms, source_at
@@ -38,7 +38,12 @@ class CellKernel:
     """The parts of a kernel over groups of cells."""
 
     def __init__(
-        self, name: str, coupling: Coupling, cell: ReferenceCell, sources: SourceTerms
+        self,
+        name: str,
+        coupling: Coupling,
+        cell: ReferenceCell,
+        order: NodeOrder,
+        sources: SourceTerms,
     ) -> None:
         self.coupling, self.equations, self.sources = coupling, coupling.equations, sources
         self.cell, self.axes = cell, cell.dimension
@@ -47,8 +52,9 @@ class CellKernel:
         self.size, self.lines, self.count = cell.size, cell.face_size, cell.node_count
         axes, lines, count = self.axes, self.lines, self.count
 
-        self.node_index = kernel.local("node_index", count, LANES, dtype=np.int32)
+        self.blocks = CellBlocks(kernel, count, sizes.unknowns, order)
         self.face_index = kernel.local("face_index", axes, 2, lines, LANES, dtype=np.int32)
+        # Each line's are multiplied by its weight on a face.
         self.line_metrics = kernel.local("line_metrics", axes, lines, self.size, axes, LANES)
         self.face_results = kernel.shared("face_results")
         self.inverse_jacobian = kernel.local("inverse_jacobian", count, LANES)
@@ -58,10 +64,12 @@ class CellKernel:
         self.nodal_inputs = {self.states: sizes.unknowns}
 
         self.line_start = kernel.table(cell.line_nodes[:, :, 0])
+        self.weights, self.line_weights = map(kernel.table, (cell.weights, cell.face_weights))
+        self.inverse_weights = kernel.table(1 / cell.weights)
         self.line_step = kernel.table(cell.line_nodes[:, 0, 1])
 
         self.nodes = NodeStore(kernel, self.equations, count, self.uses)
-        # Holds the state until that has been read, and then J dq/dt.
+        # P J dq/dt.
         self.sums = kernel.work(count, sizes.unknowns, LANES)
         if self.equations.viscous:
             self.viscous_metrics = kernel.local("viscous_metrics", count, axes, axes, LANES)
@@ -82,20 +90,19 @@ class CellKernel:
     def on_line(self, axis: Scalar, line: Scalar, position: Scalar) -> Scalar:
         return self.line_start[axis, line] + self.line_step[axis] * position
 
+    def inverse_mass(self, index: Scalar, lane: Scalar) -> Scalar:
+        return self.inverse_jacobian[index, lane] * self.inverse_weights[index]
+
     def face_result(self, at: tuple[Scalar, ...], row: Scalar) -> Scalar:
         return self.face_results[self.face_index[at] + row * LANES]
 
     def load_nodes(self) -> None:
         kernel, equations, unknowns = self.kernel, self.equations, self.sizes.unknowns
-        states = self.states
-        with kernel.loop(self.count) as index, kernel.loop(LANES) as lane:
-            start = self.node_index[index, lane] * unknowns
-            values = [states[start + k] for k in range(unknowns)]
-            kernel.store(self.sums.rows(index, lane), values)
+        self.blocks.read(self.states)
         if self.sources.needs_totals:
-            self.add_up(0, range(unknowns), has_jacobian=False)
+            self.add_up(0, range(unknowns), self._weighted_state)
         with kernel.loop(self.count) as index, kernel.lanes() as lane:
-            state = self.sums.rows(index, lane)
+            state = self.blocks.at(index, lane)
             node = equations.node(state)
             lowest = reduce(
                 minimum, equations.positive_quantities(state).values(), self.health[lane]
@@ -106,30 +113,31 @@ class CellKernel:
                 targets += self.variables.rows(index, lane)
                 values += equations.gradient_variables(node)
             source, inputs = source_at(
-                kernel, self.sources, equations, node, self.node_index[index, lane], self.axes
+                kernel,
+                self.sources,
+                equations,
+                node,
+                self.blocks.node_index[index, lane],
+                self.axes,
             )
             self.nodal_inputs |= inputs
-            jacobian = 1 / self.inverse_jacobian[index, lane]
-            kernel.store_together([*targets, *state], [*values, *(source * jacobian)])
+            jacobian = self.weights[index] / self.inverse_jacobian[index, lane]
+            kernel.store([*targets, *self.sums.rows(index, lane)], [*values, *(source * jacobian)])
 
-    def add_up(self, row: int, unknowns: range, has_jacobian: bool) -> None:
-        """Add the integrals of some of the `sums` to a row of the totals."""
+    def _weighted_state(self, index: Scalar, lane: Scalar) -> Vector:
+        return self.blocks.at(index, lane) / self.inverse_mass(index, lane)
+
+    def add_up(self, row: int, unknowns: range, weighted: Callable[..., Vector]) -> None:
+        """Add some of the ``weighted(index, lane)`` of all nodes to a row of the totals."""
         kernel, totals = self.kernel, self.kernel.shared("totals")
-        weights, owned = kernel.table(self.cell.weights), kernel.local("owned", LANES)
         # A line at a time, so that most of the sum is kept in registers.
         with kernel.loop(self.lines) as line, kernel.lanes() as lane:
-            nodes = [line * self.size + i for i in range(self.size)]
-            factors = [
-                weights[node] if has_jacobian else weights[node] / self.inverse_jacobian[node, lane]
-                for node in nodes
-            ]
+            terms = [weighted(line * self.size + i, lane) for i in range(self.size)]
             targets = Vector(
                 totals[(row * self.sizes.unknowns + k) * LANES + lane] for k in unknowns
             )
-            parts = Vector(
-                dot([self.sums[node, k, lane] for node in nodes], factors) for k in unknowns
-            )
-            kernel.store(targets, targets + parts * owned[lane])
+            parts = Vector(sum(each[k] for each in terms) for k in unknowns)
+            kernel.store(targets, targets + parts * kernel.local("owned", LANES)[lane])
 
     @contextmanager
     def face_points(self) -> Iterator[tuple[Scalar, tuple[Scalar, ...]]]:
@@ -144,52 +152,59 @@ class CellKernel:
             yield self.on_line(axis, line, side * (self.size - 1)), (axis, side, line, lane)
 
     def add_face_fluxes(self) -> None:
-        # ±1/w₀, by whether the face's flux was found with this cell as the outer or inner side.
+        # ±1, by whether the face's flux was found with this cell as the outer or inner side.
         factor = self.kernel.local("face_factor", self.axes, 2, LANES)
         with self.face_points() as (node, at):
-            axis, side, _, lane = at
+            axis, side, line, lane = at
             sums = self.sums.rows(node, lane)
             flux = Vector(self.face_result(at, k) for k in range(self.sizes.unknowns))
-            self.kernel.store(sums, sums + flux * factor[axis, side, lane])
+            self.kernel.store(
+                sums, sums + flux * (factor[axis, side, lane] * self.line_weights[line])
+            )
 
     def add_volume_terms(self) -> None:
-        kernel, derivative = self.kernel, self.cell.operator.derivative
-        metrics = self.line_metrics
-        pairs = list(itertools.combinations(range(self.size), 2))
-        ends = kernel.table(pairs)
-        factors = kernel.table([(-derivative[i, j], -derivative[j, i]) for i, j in pairs])
+        """With one node's sums in registers, since a store costs as much as two products."""
+        kernel, operator, size = self.kernel, self.cell.operator, self.size
+        skew = kernel.table(operator.weights[:, None] * operator.derivative)
         with kernel.loop(self.axes) as axis, kernel.loop(self.lines) as line:
             self._prefetch_faces(axis, line)
-            with kernel.loop(len(pairs)) as pair:
-                self._prefetch_streams(
-                    metrics,
-                    (axis * self.lines + line) * len(pairs) + pair,
-                    self.axes * self.lines * len(pairs),
-                )
+            self._prefetch_streams(axis * self.lines + line, self.axes * self.lines)
+            with kernel.loop(size - 1) as i:
+                a, own = self.on_line(axis, line, i), kernel.registers(self.sizes.unknowns, LANES)
                 with kernel.lanes() as lane:
-                    i, j = ends[pair, 0], ends[pair, 1]
-                    a, b = self.on_line(axis, line, i), self.on_line(axis, line, j)
-                    normal = metrics.rows(axis, line, i, lane) + metrics.rows(axis, line, j, lane)
+                    kernel.store(own.rows(lane), [0.0] * self.sizes.unknowns)
+                with kernel.loop(size, after=i) as j, kernel.lanes() as lane:
+                    b = self.on_line(axis, line, j)
+                    terms = [self.line_metrics.rows(axis, line, k, lane) for k in (i, j)]
                     nodes = self.nodes.load(a, lane), self.nodes.load(b, lane)
+                    normal = (terms[0] + terms[1]) * skew[i, j]
                     flux = self.coupling.two_point_flux(self.equations, *nodes, normal)
-                    sums_a, sums_b = self.sums.rows(a, lane), self.sums.rows(b, lane)
-                    kernel.store(
-                        [*sums_a, *sums_b],
-                        [*(sums_a + flux * factors[pair, 0]), *(sums_b + flux * factors[pair, 1])],
-                    )
+                    left, right = own.rows(lane), self.sums.rows(b, lane)
+                    kernel.store([*left, *right], [*(left + flux), *(right + flux)])
+                with kernel.lanes() as lane:
+                    kernel.store(self.sums.rows(a, lane), self.sums.rows(a, lane) - own.rows(lane))
 
     # Flux differencing leaves the memory idle, and the other loops would mostly wait for it.
 
     def _prefetch_faces(self, axis: Scalar, line: Scalar) -> None:
-        kernel, rows = self.kernel, self.sizes.face_result
-        starts = kernel.local("face_start", self.axes, 2 * LANES, dtype=np.int32)
+        kernel, rows, faces = self.kernel, self.sizes.face_result, 2 * LANES
+        starts = kernel.local("face_start", self.axes, faces, dtype=np.int32)
         # A face's points may start and end within groups that they share with other faces.
         size = rows * (self.lines + (LANES if self.lines % LANES else 0))
-        with kernel.loop(2 * LANES) as face:
-            kernel.prefetch_part(self.face_results, starts[axis, face], size, line, self.lines)
+        parts = max(self.lines // faces, 1)
+        turns = -(-faces // self.lines)
+        work = np.arange(self.lines * turns).reshape(self.lines, turns) % (faces * parts)
+        face, part = kernel.table(work // parts), kernel.table(work % parts)
+        with kernel.loop(turns) as turn:
+            start = starts[axis, face[line, turn]]
+            kernel.prefetch_part(self.face_results, start, size, part[line, turn], parts)
 
-    def _prefetch_streams(self, metrics: Array, part: Scalar, parts: int) -> None:
-        first, nodes = self.kernel.local("first_node", 1, dtype=np.int32)[0], self.count * LANES
+    def _prefetch_streams(self, part: Scalar, parts: int) -> None:
+        first, nodes = (
+            self.kernel.local("first_nodes", LANES, dtype=np.int64)[0],
+            self.count * LANES,
+        )
+        metrics = self.line_metrics
         # Sources need 1/J as soon as the states, so it must come a group ahead as those do.
         early = bool(self.sources.terms or self.sources.needs_totals)
         streams = [
@@ -200,9 +215,10 @@ class CellKernel:
             ),
             (self.rate, first * self.sizes.unknowns, self.sums.size),
             (self.inverse_jacobian, nodes * early, nodes),
-            (self.node_index, nodes, nodes),
             (self.face_index, 0, self.face_index.size),
         ]
+        if self.blocks.is_gathered or len(self.nodal_inputs) > 1:
+            streams.append((self.blocks.node_index, nodes, nodes))
         if self.equations.viscous:
             streams += [(array, 0, array.size) for array in (self.viscous_metrics, self.traces)]
         for array, start, size in streams:
@@ -261,8 +277,8 @@ class CellKernel:
             nodes = [self.on_line(axis, line, i) for i in range(self.size)]
             fluxes = [self.fluxes[node, axis, k, lane] for node in nodes]
             sums = Vector(self.sums[node, unknown[k], lane] for node in nodes)
-            divergence = Vector(_apply_skew(self._derivative_less_ends(0.5), fluxes))
-            kernel.store(sums, sums + divergence)
+            matrix = self.cell.operator.weights[:, None] * self._derivative_less_ends(0.5)
+            kernel.store(sums, sums + Vector(_apply_skew(matrix, fluxes)) * self.line_weights[line])
 
     def write_traces(self) -> None:
         """The outward viscous flux at the faces, for the neighbours."""
@@ -279,23 +295,18 @@ class CellKernel:
                 kernel.store([self.traces[lane, axis, side, line, k] for k in rows], flux * sign)
 
     def write_rates(self) -> None:
-        kernel, unknowns = self.kernel, self.sizes.unknowns
-        rate = self.rate
-        with kernel.loop(self.count) as index, kernel.lanes() as lane:
-            sums, total = self.sums.rows(index, lane), self.health[LANES + lane]
-            kernel.store(sums, sums * self.inverse_jacobian[index, lane])
-            kernel.store([total], [total + sum(sums)])
-        with kernel.loop(self.count) as index, kernel.loop(LANES) as lane:
-            start = self.node_index[index, lane] * unknowns
-            values = self.sums.rows(index, lane)
-            kernel.store([rate[start + k] for k in range(unknowns)], values)
+        with self.kernel.loop(self.count) as index, self.kernel.lanes() as lane:
+            rates = self.sums.rows(index, lane) * self.inverse_mass(index, lane)
+            total = self.health[LANES + lane]
+            self.kernel.store([*self.blocks.at(index, lane), total], [*rates, total + sum(rates)])
+        self.blocks.write(self.rate)
 
     def complete(self) -> Kernel:
         self.load_nodes()
         self.add_volume_terms()
         self.add_face_fluxes()
         if self.sources.needs_totals:
-            self.add_up(1, range(1, 1 + self.axes), has_jacobian=True)
+            self.add_up(1, range(1, 1 + self.axes), self.sums.rows)
         if self.equations.viscous:
             self.find_gradients()
             self.find_viscous_fluxes()
@@ -305,11 +316,13 @@ class CellKernel:
         return self.kernel
 
 
-def cell_kernel(coupling: Coupling, cell: ReferenceCell, sources: SourceTerms) -> Kernel:
+def cell_kernel(
+    coupling: Coupling, cell: ReferenceCell, order: NodeOrder, sources: SourceTerms
+) -> Kernel:
     """The kernel that writes dq/dt, but for the neighbours' half of the viscous face fluxes.
 
     It lowers ``health[:LANES]`` to the smallest quantity that must be positive, and adds the
     rates to ``health[LANES:]``. A NaN shows there, whereas a test for one would be compiled away.
     If the sources need them, it adds ∫q and the momenta of ∫dq/dt, before viscosity, to ``totals``.
     """
-    return CellKernel("cells", coupling, cell, sources).complete()
+    return CellKernel("cells", coupling, cell, order, sources).complete()

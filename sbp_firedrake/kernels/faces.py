@@ -23,6 +23,7 @@ class _FaceKernel(Kernel):
 
     def __init__(self, name: str) -> None:
         super().__init__(name)
+        self.interleaves = True
         self._gathered: list[tuple[Array, Array, int]] = []
         self._streamed: list[Array] = []
 

@@ -109,7 +109,7 @@ class _FluxKernel(_MortarKernel):
         self.speeds = self.work(self.size, LANES)
 
     @contextmanager
-    def entries(self, prefetched: Sequence[Array] = ()) -> Iterator[_Entry]:
+    def pairs_of_points(self, prefetched: Sequence[Array] = ()) -> Iterator[_Entry]:
         """Those of I that are not zero. Meanwhile the next group's part of some arrays comes in."""
         count = self._ends.shape[0]
         with self.loop(count) as k:
@@ -177,7 +177,7 @@ class _FluxKernel(_MortarKernel):
         with self.loop(self.size) as j, self.lanes() as lane:
             node, normal, area, _ = self.at_small(j, lane)
             self.store([self.speeds[j, lane]], [area * self.equations.wave_speed(node, normal)])
-        with self.entries() as (i, j, _, _, lane):
+        with self.pairs_of_points() as (i, j, _, _, lane):
             _, normal, area, _ = self.at_small(j, lane)
             speed = area * self.equations.wave_speed(self.nodes.load(i, lane), normal)
             self.store([self.speeds[j, lane]], [maximum(self.speeds[j, lane], speed)])
@@ -239,7 +239,13 @@ class _FluxKernel(_MortarKernel):
             self.find_speeds()
             roughness = self.find_roughness()
         self.store_jump_terms(roughness)
-        with self.entries([self.index, self.geometry, self.result]) as (i, j, forward, back, lane):
+        with self.pairs_of_points([self.index, self.geometry, self.result]) as (
+            i,
+            j,
+            forward,
+            back,
+            lane,
+        ):
             (small, normal, area, _), large = self.at_small(j, lane), self.nodes.load(i, lane)
             flux = self.coupling.two_point_flux(equations, large, small, normal * area)
             if roughness is not None:
@@ -259,7 +265,7 @@ class _FluxKernel(_MortarKernel):
         self.find_speeds()
         with self.loop(2) as side, self.loop(self.size) as k, self.lanes() as lane:
             self.store([self.result[side, k, 0, lane]], [0.0])
-        with self.entries() as (i, j, forward, back, lane):
+        with self.pairs_of_points() as (i, j, forward, back, lane):
             targets = Vector([self.result[0, i, 0, lane], self.result[1, j, 0, lane]])
             self.add((targets, Vector([absolute(back), absolute(forward)]) * self.speeds[j, lane]))
         return self

@@ -9,6 +9,7 @@ from sbp_firedrake.codegen.builder import Kernel
 from sbp_firedrake.codegen.lanes import LANES
 from sbp_firedrake.equations.base import Node
 from sbp_firedrake.equations.faces import Coupling
+from sbp_firedrake.kernels.cell_order import NodeOrder
 from sbp_firedrake.kernels.cells import CellKernel
 from sbp_firedrake.kernels.sources import SourceTerms
 from sbp_firedrake.reference_cell import ReferenceCell
@@ -29,10 +30,9 @@ def subcell_normal_weights(cell: ReferenceCell) -> np.ndarray:
 
 class _SubcellKernel(CellKernel):
     @contextmanager
-    def interfaces(self) -> Iterator[tuple[list[Scalar], Vector, list[Scalar], Scalar]]:
-        """For neighbours on a line: the two, the unit normal, |n|/w for each, and the lane."""
+    def interfaces(self) -> Iterator[tuple[list[Scalar], Vector, Scalar, Scalar]]:
+        """For neighbours on a line: the two, the unit normal, weighted |n|, and the lane."""
         kernel, weights = self.kernel, self.kernel.table(subcell_normal_weights(self.cell))
-        inverse_weights = kernel.table(1 / self.cell.operator.weights)
         with (
             kernel.loop(self.axes) as axis,
             kernel.loop(self.lines) as line,
@@ -43,12 +43,7 @@ class _SubcellKernel(CellKernel):
             normal = dot(terms, [weights[i, j] for j in range(self.size)])
             area = sqrt(dot(normal, normal))
             nodes = [self.on_line(axis, line, i + side) for side in range(2)]
-            yield (
-                nodes,
-                normal / area,
-                [area * inverse_weights[i + side] for side in range(2)],
-                lane,
-            )
+            yield nodes, normal / area, area, lane
 
 
 class _BlendedKernel(_SubcellKernel):
@@ -62,28 +57,28 @@ class _BlendedKernel(_SubcellKernel):
         with kernel.loop(self.count) as index, kernel.lanes() as lane:
             kernel.store(first_order.rows(index, lane), self.sums.rows(index, lane))
         super().add_volume_terms()
-        with self.interfaces() as (nodes, normal, factors, lane):
+        with self.interfaces() as (nodes, normal, area, lane):
             a, b = (self.nodes.load(node, lane) for node in nodes)
-            flux = self.coupling.inviscid_flux(a, b, normal)
+            flux = self.coupling.inviscid_flux(a, b, normal) * area
             left, right = (first_order.rows(node, lane) for node in nodes)
-            kernel.store(
-                [*left, *right], [*(left - flux * factors[0]), *(right + flux * factors[1])]
-            )
+            kernel.store([*left, *right], [*(left - flux), *(right + flux)])
         remainder = kernel.local("remainder", *shape)
         with kernel.loop(self.count) as index, kernel.lanes() as lane:
             sums, low = self.sums.rows(index, lane), first_order.rows(index, lane)
             gap = (low - sums) * (1 - alpha[lane])
             targets = [*remainder.rows(index, lane), *sums]
-            values = [*(gap * self.inverse_jacobian[index, lane]), *(low - gap)]
+            values = [*(gap * self.inverse_mass(index, lane)), *(low - gap)]
             kernel.store_together(targets, values)
 
 
-def blended_kernel(coupling: Coupling, cell: ReferenceCell, sources: SourceTerms) -> Kernel:
+def blended_kernel(
+    coupling: Coupling, cell: ReferenceCell, order: NodeOrder, sources: SourceTerms
+) -> Kernel:
     """As `cell_kernel`, with the share ``alpha`` of the volume terms of first order.
 
     ``remainder`` is what would be added to dq/dt if α were 1.
     """
-    return _BlendedKernel("blended_cells", coupling, cell, sources).complete()
+    return _BlendedKernel("blended_cells", coupling, cell, order, sources).complete()
 
 
 class _StepKernel(_SubcellKernel):
@@ -92,20 +87,20 @@ class _StepKernel(_SubcellKernel):
         return [speed, self.equations.largest_diffusivity(a)]
 
     def complete(self) -> Kernel:
-        kernel, equations, cell = self.kernel, self.equations, self.cell
+        kernel, equations = self.kernel, self.equations
         self.load_nodes()
-        with self.interfaces() as (nodes, normal, factors, lane):
+        with self.interfaces() as (nodes, normal, area, lane):
             speed = maximum(
                 *(equations.wave_speed(self.nodes.load(x, lane), normal) for x in nodes)
             )
             sums = Vector(self.sums[node, 0, lane] for node in nodes)
-            kernel.store(sums, sums + Vector(factors) * speed)
+            kernel.store(sums, sums + Vector([area * speed] * 2))
         with self.face_points() as (node, at):
             total = self.sums[node, 0, at[-1]]
-            kernel.store([total], [total + self.face_result(at, 0) * (1 / cell.end_weight)])
+            kernel.store([total], [total + self.face_result(at, 0) * self.line_weights[at[2]]])
         with kernel.loop(self.count) as index, kernel.lanes() as lane:
             inverse_jacobian = self.inverse_jacobian[index, lane]
-            rate = 0.5 * self.sums[index, 0, lane] * inverse_jacobian
+            rate = 0.5 * self.sums[index, 0, lane] * self.inverse_mass(index, lane)
             if equations.viscous:
                 terms = [
                     x for m in range(self.axes) for x in self.viscous_metrics.rows(index, m, lane)
@@ -120,10 +115,10 @@ class _StepKernel(_SubcellKernel):
         return kernel
 
 
-def positive_step_kernel(coupling: Coupling, cell: ReferenceCell) -> Kernel:
+def positive_step_kernel(coupling: Coupling, cell: ReferenceCell, order: NodeOrder) -> Kernel:
     """Raise ``fastest`` to one over the Euler step that keeps the first-order scheme positive.
 
     The faces' results must hold their wave speeds. ``health`` is as for `cell_kernel`.
     """
     no_sources = SourceTerms(np.empty(0), np.empty(0))
-    return _StepKernel("positive_step", coupling, cell, no_sources).complete()
+    return _StepKernel("positive_step", coupling, cell, order, no_sources).complete()

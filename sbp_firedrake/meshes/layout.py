@@ -132,3 +132,12 @@ def owned_nodes(mesh: fd.MeshGeometry, degree: int) -> np.ndarray:
             raise MeshError("Firedrake does not number this mesh's DQ nodes cell by cell.")
         known[degree] = nodes
     return known[degree]
+
+
+def node_order(mesh: fd.MeshGeometry, degree: int) -> tuple[int, ...] | None:
+    """The place of each LGL node within its cell's block, if that is the same in all cells."""
+    nodes = owned_nodes(mesh, degree)
+    places = nodes % nodes.shape[1]
+    own = [tuple(places[0].tolist()) if (places == places[0]).all() else None] if len(nodes) else []
+    first, *others = mesh.comm.allreduce(own)
+    return first if all(each == first for each in others) else None

@@ -68,9 +68,11 @@ class BlendedResidual(Residual):
         def on_groups(kernel: Kernel) -> Loop:
             return Loop(kernel, setup.comm, on_subsets=True, **arrays)
 
-        self._plain = on_groups(cell_kernel(coupling, cell, setup.sources))
-        self._blended = on_groups(blended_kernel(coupling, cell, setup.sources))
-        self._step = Loop(positive_step_kernel(coupling, cell), setup.comm, **arrays)
+        self._plain = on_groups(cell_kernel(coupling, cell, setup.node_order, setup.sources))
+        self._blended = on_groups(blended_kernel(coupling, cell, setup.node_order, setup.sources))
+        self._step = Loop(
+            positive_step_kernel(coupling, cell, setup.node_order), setup.comm, **arrays
+        )
         self._speed_loops = setup.face_loops(
             faces.interior_speed_kernel, faces.boundary_speed_kernel, mortar_speed_kernel
         )

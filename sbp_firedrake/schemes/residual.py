@@ -59,8 +59,7 @@ class Residual:
         self.constants = [each for loop in loops for each in loop.constants]
         points, mortars = setup.points, [each.mortars for each in setup.hanging]
         links = points.near.node, points.far_rank, points.far.node
-        mesh = setup.metrics.nodes.function_space().mesh()
-        self._stencil = Stencil(mesh, setup.cell, self._viscous, *links, mortars)
+        self._stencil = Stencil(setup.mesh, setup.cell, self._viscous, *links, mortars)
         self._unknowns = setup.sizes.unknowns
 
     @cached_property
@@ -86,7 +85,9 @@ class Residual:
 
     def _build_cells(self, setup: ResidualLoops, arrays: dict[str, np.ndarray]) -> list[Loop]:
         self._cells = Loop(
-            cell_kernel(setup.coupling, setup.cell, setup.sources), setup.comm, **arrays
+            cell_kernel(setup.coupling, setup.cell, setup.node_order, setup.sources),
+            setup.comm,
+            **arrays,
         )
         return [self._cells]
 

@@ -11,6 +11,7 @@ from sbp_firedrake.codegen.lanes import (
     FACE_CHUNK,
     LANES,
     aligned_zeros,
+    first_nodes,
     interleave,
     lane_offset,
     padded,
@@ -25,7 +26,7 @@ from sbp_firedrake.geometry.metrics import Metrics
 from sbp_firedrake.kernels import faces as face_kernels
 from sbp_firedrake.kernels.sizes import Sizes
 from sbp_firedrake.kernels.sources import SourceTerms
-from sbp_firedrake.meshes.layout import owned_nodes
+from sbp_firedrake.meshes.layout import node_order, owned_nodes
 from sbp_firedrake.schemes.buffers import Buffer
 from sbp_firedrake.schemes.hanging_loops import HangingLoops, buffer_sizes
 
@@ -60,6 +61,9 @@ class ResidualLoops:
         self.sizes = Sizes.of(coupling.equations, self.cell.dimension)
         self.jacobian = metrics.jacobian.dat.data_ro
         self.cells = len(self.jacobian) // self.cell.node_count
+
+        self.mesh = metrics.nodes.function_space().mesh()
+        self.node_order = node_order(self.mesh, self.cell.degree)
 
         others = [len(points.near), *(len(patch.points) for patch in patches)]
         result_sizes, trace_sizes = buffer_sizes(mortars)
@@ -153,8 +157,8 @@ class ResidualLoops:
     def cell_arrays(self) -> dict[str, np.ndarray]:
         points, cells, cell = self.points, self.cells, self.cell
         face_index = np.zeros((cells, cell.face_count, cell.face_size), np.int32)
-        face_factor = np.full((cells, cell.face_count), -1 / cell.end_weight)
-        face_factor.ravel()[points.outer.face] = 1 / cell.end_weight
+        face_factor = np.full((cells, cell.face_count), -1.0)
+        face_factor.ravel()[points.outer.face] = 1.0
         lists = [
             (0, points.outer),
             *enumerate([points.inner, points.near, *(p.points for p in self.patches)]),
@@ -169,19 +173,21 @@ class ResidualLoops:
             for each in self.hanging
         ]
 
-        nodes = owned_nodes(self.metrics.nodes.function_space().mesh(), cell.degree)
+        nodes = owned_nodes(self.mesh, cell.degree)
         groups, dimension = padded(cells) // LANES, cell.dimension
         line_metrics = aligned_zeros((groups, dimension, cell.node_count, dimension, LANES))
         for axis, along in enumerate(cell.line_nodes):
             terms = self.metrics.volume_terms[nodes[:, along.ravel()], axis]
-            line_metrics[:, axis] = interleave(terms)
+            line_metrics[:, axis] = interleave(
+                terms * np.repeat(cell.face_weights, cell.size)[:, None]
+            )
         viscous = {}
         if self.coupling.equations.viscous:
             terms = interleave(self.metrics.face_terms[nodes])
             viscous = {"viscous_metrics": terms, "traces": self.traces.part(0)}
         return dict(
             node_index=interleave(nodes),
-            first_node=np.arange(0, cells, LANES, dtype=np.int32) * cell.node_count,
+            first_nodes=first_nodes(cells, cell.node_count),
             owned=(np.arange(groups * LANES) < cells).astype(float),
             face_index=interleave(face_index),
             face_start=interleave(face_index.min(axis=2) // LANES * LANES),
