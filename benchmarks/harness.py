@@ -72,20 +72,32 @@ class Run:
         self.nodes = scheme.weights.function_space().dim()
         self.stepper.advance()
         self._dt, self._steps = self.stepper.dt, 1
-        self._steps = max(1, round(seconds / (3e-9 * self() * self.nodes)))
+        self._stages = self._count_stages()
+        self._steps = max(1, round(seconds / (1e-9 * self() * self._stages * self.nodes)))
+
+    def _count_stages(self) -> int:
+        """The right-hand sides in a step, less the one that it takes over from the step before."""
+        tableau = self.stepper._integrator.tableau()
+        assert tableau is not None, "Only explicit Runge–Kutta methods are timed."
+        return len(tableau.rows)
 
     def __call__(self) -> float:
         stepper, ts = self.stepper, self.stepper.ts
         stepper.q.assign(self._start)
         ts.setTimeStep(self._dt)
         ts.setMaxSteps(stepper.steps + self._steps)
-        before = stepper.steps + ts.getStepRejections()
+        steps, rejections = stepper.steps, ts.getStepRejections()
         start = time.perf_counter()
         stepper.solve(1e9, progress=False)
         seconds = max(self.scheme.comm.allgather(time.perf_counter() - start))
-        attempts = stepper.steps + ts.getStepRejections() - before
-        # Bogacki–Shampine has three new stages an attempt, and one more after q was changed.
-        stages = 4 * attempts if ts.getRKType() == "ssp43" else 3 * attempts + 1
+        steps, rejections = stepper.steps - steps, ts.getStepRejections() - rejections
+        stages = self._stages * (steps + rejections)
+        # The first rate is found anew after q was changed, and in a fused step after a rejection.
+        integrator = stepper._integrator
+        if integrator.method.fused and not self.scheme.system.captures_shocks:
+            stages += 1 + rejections
+        elif (tableau := integrator.tableau()) and tableau.first_same_as_last:
+            stages += 1 + rejections * integrator.method.fused
         return 1e9 * seconds / (stages * self.nodes)
 
 

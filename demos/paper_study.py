@@ -23,11 +23,12 @@ import sbp_firedrake as sbp
 
 CASES: dict[str, Any] = {"vortex": sbp.cases.IsentropicVortex(), "shock": sbp.cases.ViscousShock()}
 METRICS = ["optimized", "curl", "thomas_lombard"]
+STEPS: dict[str, Any] = {"ts_rk_type": "3bs"}  # the paper's time scheme
 
 
 def solve_stiff(scheme: sbp.Discretization, q: Function, final_time: float) -> None:
     """Halve the cost of a run whose step is limited by viscosity, and not by accuracy."""
-    stepper = sbp.TimeStepper(scheme, q, solver_parameters={"ts_max_steps": 300})
+    stepper = sbp.TimeStepper(scheme, q, solver_parameters=STEPS | {"ts_max_steps": 300})
     stepper.solve(final_time)
     # That step is now at its limit, 2.51/λ for 3 stages. SSP(20, 2) is stable up to 38/λ.
     ssp = {"ts_type": "ssp", "ts_ssp_num_stages": 20, "ts_dt": 0.9 * 38 / 2.51 * stepper.dt}
@@ -54,7 +55,7 @@ def run(row: Row, comm: MPI.Comm) -> list[float]:
     else:
         # The vortex's errors at degree 15 are far below the default time tolerance.
         tight = {"ts_rtol": 1e-13, "ts_atol": 1e-13} if row.degree > 9 else {}
-        sbp.TimeStepper(scheme, q, solver_parameters=tight).solve(case.final_time)
+        sbp.TimeStepper(scheme, q, solver_parameters=STEPS | tight).solve(case.final_time)
     errors = scheme.errors(q, case.solution, t=case.final_time)
     return [error / np.sqrt(scheme.volume) for error in errors.values()]
 

@@ -136,13 +136,24 @@ class System:
         Data that is written in the Function `holder` sees `states` in it. With shock capturing, the
         rate is corrected so that an `euler_step` stays positive, and False may mean that it cannot.
         """
+        return not on_any_rank(self.comm, not self.own_rate(states, t, rate, holder, euler_step))
+
+    def own_rate(
+        self,
+        states: np.ndarray,
+        t: float,
+        rate: np.ndarray,
+        holder: fd.Function | None = None,
+        euler_step: float = 0.0,
+    ) -> bool:
+        """As `rate`, but the answer is for this rank alone, which saves a reduction."""
         self._update(states, t, holder)
         physical = self._operator(states, t, rate)
         if self._mass_flow is not None and not on_any_rank(self.comm, not physical):
             self._mass_flow.add(states, t, rate, self._operator.totals)
         if physical and euler_step and self.captures_shocks:
             physical = self._subcells.keep_positive(states, rate, euler_step)
-        return not on_any_rank(self.comm, not physical)
+        return physical
 
     @property
     def linearization(self) -> Linearization:

@@ -16,12 +16,19 @@ def accurate_step(
 ) -> float:
     """The `stable` step, shortened for the tolerances by how fast dq/dt changes."""
     trial, (rtol, atol) = 0.01 * stable, tolerances
-    rate, change = np.empty_like(states), np.empty_like(states)
-    if not (evaluate(states, t, rate) and evaluate(states + trial * rate, t + trial, change)):
+    rate, change, work = (np.empty_like(states) for _ in range(3))
+    if not evaluate(states, t, rate):
+        return trial
+    np.add(states, np.multiply(rate, trial, out=work), out=work)
+    if not evaluate(work, t + trial, change):
         return trial
     change -= rate
-    scale = np.maximum(atol + rtol * np.abs(states).reshape(-1, len(atol)), 1e-100).ravel()
-    sums = np.array([len(states), *(np.sum((each / scale) ** 2) for each in (rate, change))])
+    scale = np.abs(states, out=work).reshape(-1, len(atol))
+    scale *= rtol
+    scale += np.maximum(atol, 1e-100)
+    rate /= work
+    change /= work
+    sums = np.array([len(states), rate @ rate, change @ change])
     count, *squares = comm.allreduce(sums)
     first, second = np.sqrt(np.array(squares) / count) / [1, trial]
     # In tolerances, the error of a third-order step h is about h³ times the third derivative.

@@ -104,16 +104,23 @@ PetscErrorCode GetScalarTolerances(TS ts, double *rtol, double *atol)
   return TSGetTolerances(ts, atol, NULL, rtol, NULL);
 }
 
-/* Four stages of third order that are Euler steps of half the size (Kraaijevanger). */
-PetscErrorCode RegisterSchemes(TS ts)
+/* `embedded` may be NULL. */
+PetscErrorCode Register(TS ts, const char *name, int order, int count, const double *A, const double *b,
+                        const double *c, const double *embedded)
 {
-  const PetscReal A[]        = {0, 0, 0, 0, 1. / 2, 0, 0, 0, 1. / 2, 1. / 2, 0, 0, 1. / 6, 1. / 6, 1. / 6, 0};
-  const PetscReal b[]        = {1. / 6, 1. / 6, 1. / 6, 1. / 2};
-  const PetscReal embedded[] = {1. / 4, 1. / 4, 1. / 4, 1. / 4};
-  static PetscBool done      = PETSC_FALSE;
+  return TSRKRegister(name, order, count, A, b, c, embedded, 0, NULL);
+}
 
-  PetscFunctionBegin;
-  if (!done) PetscCall(TSRKRegister("ssp43", 3, 4, A, b, NULL, embedded, 0, NULL));
-  done = PETSC_TRUE;
-  PetscFunctionReturn(PETSC_SUCCESS);
+/* Each round is one-to-one, so a change of one value always shows. Eight chains keep up with memory. */
+uint64_t Checksum(const uint64_t *values, size_t count)
+{
+  uint64_t chains[8] = {0}, sum = 0;
+  size_t   i         = 0;
+
+#define MIX(hash, value) (hash = (hash ^ (value)) * 0x9E3779B97F4A7C15u, hash ^= hash >> 29)
+  for (; i + 8 <= count; i += 8)
+    for (int k = 0; k < 8; k++) MIX(chains[k], values[i + k]), MIX(chains[k], 1);
+  for (; i < count; i++) MIX(sum, values[i]), MIX(sum, 1);
+  for (int k = 0; k < 8; k++) MIX(sum, chains[k]);
+  return sum;
 }

@@ -3,13 +3,14 @@
 import ctypes
 from collections.abc import Callable
 from importlib.resources import files
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from sbp_firedrake.codegen.loops import compile_with_petsc
+from sbp_firedrake.solvers.methods import METHODS, Tableau
 
 _Attempt = ctypes.CFUNCTYPE(
     None, *[ctypes.c_double] * 2, *[ctypes.c_int] * 2, ctypes.POINTER(ctypes.c_double)
@@ -20,15 +21,8 @@ class _Stages(ctypes.Structure):
     _fields_ = (("attempt", _Attempt), ("error", ctypes.c_double))
 
 
-class Tableau(NamedTuple):
-    a: np.ndarray
-    error: np.ndarray
-    b: np.ndarray
-    c: np.ndarray
-
-    @property
-    def first_same_as_last(self) -> bool:
-        return np.array_equal(self.a[-1], self.b)
+# PETSc keeps one list of methods for the whole process.
+_registered: set[str] = set()
 
 
 class Hooks:
@@ -37,7 +31,20 @@ class Hooks:
     def __init__(self, ts: PETSc.TS, comm: MPI.Comm) -> None:
         self._ts, self._handle = ts, ctypes.c_void_p(ts.handle)
         self._library = compile_with_petsc(files(__package__).joinpath("hooks.c").read_text(), comm)
-        self._call("RegisterSchemes")
+        self._library.Checksum.restype = ctypes.c_uint64
+        for name in METHODS.keys() - _registered:
+            self._register(name)
+
+    def _register(self, name: str) -> None:
+        method = METHODS[name]
+        a, _, b, c = method.tableau
+        embedded = np.array(method.embedded)
+        arrays = [each.ctypes if each.size else None for each in (a, b, c, embedded)]
+        self._call("Register", name.encode(), method.order, len(b), *arrays)
+        _registered.add(name)
+
+    def checksum(self, values: np.ndarray) -> int:
+        return self._library.Checksum(values.ctypes, ctypes.c_size_t(values.size))
 
     def _call(self, name: str, *arguments: Any) -> None:
         if error := getattr(self._library, name)(self._handle, *arguments):

@@ -16,7 +16,8 @@ from sbp_firedrake.schemes.validity import Violation
 from sbp_firedrake.solvers.callbacks import Callbacks
 from sbp_firedrake.solvers.hooks import Hooks
 from sbp_firedrake.solvers.implicit import ImplicitStages
-from sbp_firedrake.solvers.options import configure
+from sbp_firedrake.solvers.methods import Coefficients, Tableau, ssp_tableau
+from sbp_firedrake.solvers.options import configure, ssp_choice
 from sbp_firedrake.solvers.runge_kutta import RungeKutta
 from sbp_firedrake.solvers.tolerances import Tolerances
 
@@ -63,7 +64,7 @@ class Integrator:
         self.ts.setSolution(self.vector)
         self.tolerances = Tolerances(self.ts, self._hooks, self.method, system.unknowns)
         self._runge_kutta: dict[str, RungeKutta] = {}
-        self._callbacks = Callbacks()
+        self._callbacks, self._has_other_ranks = Callbacks(), system.comm.size > 1
         self._end_is_checked, self._euler_step, self.positive_step = False, 0.0, math.inf
         self._implicit: ImplicitStages | None = None
         if self.method.implicit:
@@ -95,6 +96,24 @@ class Integrator:
                 raise
             self._callbacks.raised = BadStage(self.system.violation(states) or error, t)
         return False
+
+    def _own_rate(self, states: np.ndarray, t: float, rate: np.ndarray) -> bool:
+        return self.system.own_rate(states, t, rate, None, self._euler_step)
+
+    def checksum(self) -> int:
+        """Of this rank's states."""
+        return self._hooks.checksum(self.states)
+
+    def tableau(self) -> Tableau | None:
+        """That of an explicit Runge–Kutta method, under any `ts_type`."""
+        match self.ts.getType():
+            case "rk":
+                return self._hooks.tableau()
+            case "ssp":
+                return ssp_tableau(*ssp_choice(self.method.given))
+            case "euler":
+                return Coefficients(order=1, rows=((1.0,),)).tableau
+        return None
 
     def restart(self) -> None:
         """Use nothing from earlier steps."""
@@ -161,21 +180,27 @@ class Integrator:
         ts.setConvergedReason(PETSc.TS.ConvergedReason.DIVERGED_STEP_REJECTED)
         result.zeroEntries()
 
-    def _fused_step(
-        self, t: float, h: float, after_good: bool, after_rejection: bool, error: Any
-    ) -> None:
+    def _fused_step(self, t: float, h: float, after_good: bool, is_retry: bool, error: Any) -> None:
         try:
             self._callbacks.raised, name = None, self.ts.getRKType()
             self._euler_step = h / self.method.euler_steps
             if name not in self._runge_kutta:
-                per_cell, comm = self.system.values_per_cell, self.system.comm
-                method = RungeKutta(self._hooks.tableau(), self.states, per_cell, comm)
-                self._runge_kutta = {name: method}
-            method = self._runge_kutta[name]
-            start = self._hooks.start_of_step()
-            if method.step(self.rate, start, t, h, after_good, after_rejection):
-                self._end_is_checked = method.reuses_last
-                error[0] = method.error(h, *self.tolerances.values()) if self.method.adaptive else 0
+                self._runge_kutta.clear()
+                self._runge_kutta[name] = RungeKutta(
+                    self._hooks.tableau(), self.system, self.states, self.method.adaptive
+                )
+            method, found = self._runge_kutta[name], None
+            if self.method.adaptive:
+                method.set_tolerances(*self.tolerances.values())
+            step = (self._hooks.start_of_step(), t, h, after_good)
+            # Data that is written in q must never see a stage that follows a bad one.
+            if self._has_other_ranks and not self.data_reads_q:
+                found = method.step(self._own_rate, *step, is_retry, ranks_agree=False)
+                is_retry = True  # if it has failed, to learn where
+            if found is None:
+                found = method.step(self.rate, *step, is_retry, ranks_agree=True)
+            if found is not None:
+                self._end_is_checked, error[0] = method.checks_end, found
         except BaseException as raised:
             self._callbacks.raised = raised
 

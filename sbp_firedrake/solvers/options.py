@@ -1,6 +1,5 @@
 """Setting up a PETSc TS from `solver_parameters` and the command line."""
 
-import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ from petsctools import OptionsManager, flatten_parameters
 from sbp_firedrake.errors import require_choice, require_number
 from sbp_firedrake.parallel import require_agreement, warn
 from sbp_firedrake.schemes.system import System
+from sbp_firedrake.solvers.methods import METHODS, ssp_euler_steps
 from sbp_firedrake.solvers.newton_options import (
     NEWTON_FAMILIES,
     linear_defaults,
@@ -20,7 +20,10 @@ TOLERANCE = 1e-8
 # An implicit scheme is chosen for its long steps, which the explicit tolerance would forbid.
 _IMPLICIT_TOLERANCE = 1e-5
 
-_WITH_ERROR_ESTIMATE = ("3bs", "2a", "5f", "5dp", "5bs", "6vr", "7vr", "8vr", "ssp43")
+_WITH_ERROR_ESTIMATE = (
+    *("rdpk35", "rdpk49", "ssp43"),
+    *("3bs", "2a", "5f", "5dp", "5bs", "6vr", "7vr", "8vr"),
+)
 _IMPLICIT = ("beuler", "cn", "bdf", "dirk")
 _CHOICES = {
     "ts_type": ("rk", "ssp", "euler", "glee", *_IMPLICIT),
@@ -29,16 +32,17 @@ _CHOICES = {
         *("s212", "es122sal", "es213sal", "es324sal", "es325sal", "657a", "es648sa", "658a"),
         *("s659a", "7510sal", "es7510sa", "759a", "s7511sal", "8614a", "8616sal", "es8516sal"),
     ),
-    "ts_rk_type": (*_WITH_ERROR_ESTIMATE, "1fe", "2b", "3", "4"),
+    "ts_rk_type": (*_WITH_ERROR_ESTIMATE, "ck45", "1fe", "2b", "3", "4"),
     "ts_ssp_type": ("rks2", "rks3", "rk104"),
     "ts_adapt_type": ("dsp", "basic", "none", "glee"),
 }
-_DEFAULTS = {"ts_type": "rk", "ts_rk_type": "3bs"}
+_DEFAULTS = {"ts_type": "rk", "ts_rk_type": "rdpk35"}
 # The names that most scripts use, which PETSc now warns about.
 _RENAMED = {
     "ts_dt": "ts_time_step",
     "ts_max_reject": "ts_max_step_rejections",
     "ts_final_time": "ts_max_time",
+    "ts_ssp_nstages": "ts_ssp_num_stages",
 }
 _VIEWS = ("ts_view", "ts_view_pre", "ts_view_solution")
 # PETSc reads others too, which only TSSolve or a Jacobian would act on.
@@ -46,7 +50,7 @@ _HONOURED = (
     *_CHOICES,
     *_RENAMED.values(),
     *_VIEWS,
-    *("ts_rk_fused", "ts_ssp_nstages", "ts_glee_type", "ts_rtol", "ts_atol", "ts_max_steps"),
+    *("ts_rk_fused", "ts_glee_type", "ts_rtol", "ts_atol", "ts_max_steps"),
     *("ts_run_steps", "ts_init_time", "ts_exact_final_time", "ts_error_if_step_fails"),
     *("ts_max_snes_failures", "ts_bdf_initial_guess_extrapolate"),
 )
@@ -146,11 +150,23 @@ def _check_numbers(given: Mapping[str, Any]) -> None:
         raise ValueError("ts_adapt_scale_solve_failed must be less than 1.")
 
 
+def ssp_choice(given: Mapping[str, Any]) -> tuple[str, int]:
+    """TSSSP's method, and its number of stages."""
+    name = str(given.get("ts_ssp_type", "rks2"))
+    return name, int(given.get("ts_ssp_num_stages", 9 if name == "rks3" else 5))
+
+
+def _controller(given: Mapping[str, Any], rk_type: str, adaptor: str) -> dict[str, str]:
+    """The method's own PID controller, unless the user has chosen one."""
+    is_chosen = any(name.startswith("ts_adapt_dsp_") for name in given)
+    if is_chosen or adaptor != "dsp" or rk_type not in METHODS:
+        return {}
+    return {"ts_adapt_dsp_kbeta": ",".join(map(str, METHODS[rk_type].controller))}
+
+
 def _euler_steps(ts: PETSc.TS, given: Mapping[str, Any]) -> float:
     if ts.getType() == "ssp":
-        name = str(given.get("ts_ssp_type", "rks2"))
-        stages = int(given.get("ts_ssp_nstages", 9 if name == "rks3" else 5))
-        return {"rks2": stages - 1, "rks3": stages - math.sqrt(stages), "rk104": 6}[name]
+        return ssp_euler_steps(*ssp_choice(given))
     return 2 if ts.getType() == "rk" and ts.getRKType() == "ssp43" else 1
 
 
@@ -187,6 +203,8 @@ def configure(
         refuse_replacements(given)
         newton = {"snes_max_it": 25, "snes_stol": 1e-10, "ksp_rtol": 1e-5}
         defaults = newton | linear_defaults(given)
+    elif given.get("ts_type", "rk") == "rk":
+        defaults |= _controller(given, str((defaults | given)["ts_rk_type"]), adaptor)
     for name, value in (defaults | {"ts_adapt_type": adaptor}).items():
         options.set_default_parameter(name, value)
 

@@ -1,97 +1,97 @@
-"""The stages of a TSRK step, with one pass over memory for each stage and one for the error.
+"""The order of the rates and updates in a TSRK step, which has one reduction over the ranks."""
 
-TSRK copies and then updates a vector for each stage, and takes its norm with three scalar
-divisions an entry. That costs about as much as the right-hand sides do.
-"""
-
+import ctypes
 import math
 from collections.abc import Callable
 
 import numpy as np
 from mpi4py import MPI
 
-from sbp_firedrake.codegen.builder import Kernel
-from sbp_firedrake.codegen.lanes import aligned_zeros
-from sbp_firedrake.codegen.loops import Loop
-from sbp_firedrake.kernels.stages import error_kernel, stage_kernel
-from sbp_firedrake.solvers.hooks import Tableau
+from sbp_firedrake.schemes.system import System
+from sbp_firedrake.solvers.methods import Tableau
+from sbp_firedrake.solvers.registers import registers_for
 
-
-class _Combination:
-    """A loop over the rates that have a weight."""
-
-    def __init__(
-        self,
-        kernel: Callable[[int, int], Kernel],
-        weights: np.ndarray,
-        length: int,
-        comm: MPI.Comm,
-        **arrays: np.ndarray,
-    ) -> None:
-        self._terms = {f"rate{k}": j for k, j in enumerate(np.flatnonzero(weights).tolist())}
-        self._weights = weights[weights != 0]
-        self._factors = np.empty_like(self._weights)
-        self._loop = Loop(kernel(len(self._terms), length), comm, factors=self._factors, **arrays)
-
-    def __call__(self, h: float, rates: list[int], **addresses: int) -> None:
-        np.multiply(self._weights, h, out=self._factors)
-        self._loop(**addresses, **{name: rates[j] for name, j in self._terms.items()})
+# (states, t, rate) -> whether the states are physical.
+Evaluate = Callable[[np.ndarray, float, np.ndarray], bool]
 
 
 class RungeKutta:
-    """Builds each stage in `states` itself, which ends up holding the new state."""
+    """Builds each stage in `states` itself, which ends up holding the new state.
 
-    def __init__(self, tableau: Tableau, states: np.ndarray, per_cell: int, comm: MPI.Comm) -> None:
-        self.tableau, self._states, self._comm = tableau, states, comm
-        self.reuses_last = tableau.first_same_as_last
-        self._times = tableau.c.tolist()
-        self._rates = [aligned_zeros(len(states)) for _ in self._times]
-        self._addresses = [rate.ctypes.data for rate in self._rates]
-        self._has_last = False
-        rows = [*tableau.a[1:], *([] if self.reuses_last else [tableau.b])]
-        self._stages = [
-            _Combination(stage_kernel, row, per_cell, comm, stage=states) for row in rows
-        ]
-        self._total, self._rtol, self._atol = np.zeros(1), np.zeros(1), np.zeros(per_cell)
+    Attributes
+    ----------
+    checks_end
+        Whether a step ends with the rate of the new state, which the next one then starts from.
+    """
+
+    def __init__(
+        self, tableau: Tableau, system: System, states: np.ndarray, estimates_error: bool
+    ) -> None:
+        self._states, self._comm = states, system.comm
+        self._times = tableau.c.tolist()[: len(tableau.rows)]
+        self._error_needs_end = tableau.first_same_as_last
+        # Shock capturing corrects a rate for the size of its step, and the next is not yet known.
+        self.checks_end = tableau.first_same_as_last or not system.captures_shocks
+        self._has_last, self._is_finite = False, True
+        # The squares of the error, and how many ranks have met a stage that is not physical.
+        self._totals = np.zeros(2)
+        self._rtol, self._atol = np.zeros(1), np.zeros(system.values_per_cell)
         self._given_atol: list[float] = []
-        self._length = comm.allreduce(len(states))
-        if tableau.error.any():
-            arrays = {"state": states, "total": self._total, "rtol": self._rtol, "atol": self._atol}
-            self._error = _Combination(error_kernel, tableau.error, per_cell, comm, **arrays)
+        self._length = self._comm.allreduce(len(states))
+        self._estimates_error = estimates_error and bool(tableau.error.any())
+        norm = {"total": self._totals, "rtol": self._rtol, "atol": self._atol}
+        self._registers = registers_for(
+            tableau, states, len(self._atol), self._comm, norm if self._estimates_error else None
+        )
+
+    def set_tolerances(self, rtol: float, atol: np.ndarray) -> None:
+        self._rtol[0] = rtol
+        if (values := atol.tolist()) != self._given_atol:
+            self._atol.reshape(-1, len(atol))[...] = np.maximum(atol, 1e-150)
+            self._given_atol = values
 
     def step(
         self,
-        evaluate: Callable[[np.ndarray, float, np.ndarray], bool],
+        evaluate: Evaluate,
         start: int,
         t: float,
         h: float,
         after_good_step: bool,
-        after_rejection: bool,
-    ) -> bool:
-        """Step from the state at address `start`, unless ``evaluate(states, t, rate)`` says no."""
-        rates, addresses = self._rates, self._addresses
-        if after_rejection:
-            pass  # The first rate is still that of the start.
-        elif after_good_step and self._has_last:
-            rates[0], rates[-1] = rates[-1], rates[0]
-            addresses[0], addresses[-1] = addresses[-1], addresses[0]
-        elif not evaluate(self._states, t, rates[0]):
-            return False
-        self._has_last = False
-        for i, stage in enumerate(self._stages, start=1):
-            stage(h, addresses, start=start)
-            if i < len(rates) and not evaluate(self._states, t + h * self._times[i], rates[i]):
-                return False
-        self._has_last = self.reuses_last
-        return True
+        is_retry: bool,
+        ranks_agree: bool,
+    ) -> float | None:
+        """Step from the state at address `start`, and return the error in tolerances.
 
-    def error(self, h: float, rtol: float, atol: np.ndarray) -> float:
-        """The root mean square of the last step's error estimate, in tolerances."""
-        self._total[0], self._rtol[0] = 0.0, rtol
-        if (values := atol.tolist()) != self._given_atol:
-            self._atol.reshape(-1, len(atol))[...] = np.maximum(atol, 1e-150)
-            self._given_atol = values
-        self._error(h, self._addresses)
-        if self._comm.size > 1:
-            self._comm.Allreduce(MPI.IN_PLACE, self._total)
-        return math.sqrt(self._total[0] / self._length)
+        It is None if a stage is not physical on some rank. Unless the `ranks_agree` on that in
+        `evaluate`, they go on to the end of the step.
+        """
+        states, registers, totals = self._states, self._registers, self._totals
+        if is_retry:
+            ctypes.memmove(states.ctypes.data, start, states.nbytes)
+        if not self._is_finite:
+            registers.clear()
+        reuses_last = after_good_step and self._has_last and not is_retry
+        self._has_last = self._is_finite = False
+        registers.begin(h, start, reuses_last)
+        rates, is_physical = registers.rates, True
+        for stage, time in enumerate(self._times):
+            if stage or not reuses_last:
+                is_physical &= evaluate(states, t + h * time, rates[stage])
+                if ranks_agree and not is_physical:
+                    return None
+            registers.update(stage)
+        totals[0] = 0.0
+        if self._estimates_error and not self._error_needs_end:
+            registers.add_error()
+        if self.checks_end:
+            is_physical &= evaluate(states, t + h, rates[-1])
+        if self._estimates_error and self._error_needs_end:
+            registers.add_error()
+        totals[1] = not is_physical
+        if not ranks_agree or (self._estimates_error and self._comm.size > 1):
+            self._comm.Allreduce(MPI.IN_PLACE, totals)
+        squares, faults = totals.tolist()
+        if faults:
+            return None
+        self._has_last, self._is_finite = self.checks_end, math.isfinite(squares)
+        return math.sqrt(squares / self._length)

@@ -3,19 +3,24 @@
 import itertools
 import math
 
+import numpy as np
+
 from sbp_firedrake.errors import ConvergenceError, NonPhysicalStateError
 from sbp_firedrake.parallel import warn
 from sbp_firedrake.solvers.failures import failure
 from sbp_firedrake.solvers.first_step import accurate_step
 from sbp_firedrake.solvers.integrator import BadStage, Integrator, TooManyRejections
+from sbp_firedrake.solvers.stability import longest_step
 
 # Steps this much smaller than a stable one will never finish a run.
 _SMALLEST_FRACTION = 1e-6
 # An adaptive step may dip that low for so many steps, to get past a jump in the data.
 _MOST_TINY_STEPS = 500
-# Adaptive steps are at most this many times the cautious estimate of a stable one. The default
-# scheme turns unstable at 8 to 14 times, by the mesh and the degree.
-_LARGEST_MULTIPLE = 15
+# Adaptive steps are at most this many cautious ones for each unit of the negative real axis on
+# which the method is stable. They turn unstable at 2 to 5.6, by the mesh and the degree.
+_LARGEST_MULTIPLE = 6
+# For GLEE, which has no tableau: that of three stages of third order.
+_USUAL_REACH = 2.5
 _STEPS_BETWEEN_SCALES = 16
 # Wave speeds may grow within a step, beyond those that the positive step was found from.
 _POSITIVE_FRACTION = 0.9
@@ -36,6 +41,9 @@ class StepControl:
         self._starts_gently = (
             not self._method.adaptive and self._method.number("ts_bdf_order", 2) > 2
         )
+        tableau = integrator.tableau()
+        reach = _USUAL_REACH if tableau is None else longest_step(tableau, np.array([-1.0]))
+        self._largest_multiple = _LARGEST_MULTIPLE * reach
         self._measure_scales()
         stable = self._stable_step if math.isfinite(self._stable_step) else 1.0
         if "ts_time_step" not in self._method.given:
@@ -88,7 +96,7 @@ class StepControl:
     def _limit_next_step(self) -> None:
         if self._method.implicit:
             return
-        longest = max(_LARGEST_MULTIPLE * self._stable_step, self._ts.getStepLimits()[0])
+        longest = max(self._largest_multiple * self._stable_step, self._ts.getStepLimits()[0])
         self._ts.setTimeStep(min(self._ts.getTimeStep(), longest))
 
     def step(self, limit: float) -> None:

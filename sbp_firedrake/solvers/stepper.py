@@ -6,7 +6,6 @@ from contextlib import contextmanager
 from typing import Any
 
 import firedrake as fd
-import numpy as np
 from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 
@@ -30,7 +29,7 @@ _Reason = PETSc.TS.ConvergedReason
 class TimeStepper:
     """Advances `q` in place with PETSc TS.
 
-    By default it takes adaptive Bogacki–Shampine 3(2) steps, with the DSP controller and
+    By default it takes adaptive steps of third order (``rdpk35``), with a PID controller and
     tolerances of 1e-8. A step with a non-physical stage is taken again with a quarter of its size.
     With shock capturing it takes SSP(4,3) steps of the size that stays positive.
 
@@ -76,7 +75,7 @@ class TimeStepper:
         with self._in_control(), stop_annotating():
             self._refresh_data()
             self._control = StepControl(self._integrator)
-        self._last_seen, self._revision = self._integrator.states.copy(), -1
+        self._last_seen, self._revision = self._integrator.checksum(), -1
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in ("scheme", "q") and getattr(self, name, value) is not value:
@@ -155,7 +154,7 @@ class TimeStepper:
         with self._in_control():
             self._notice_changes()
             self._step(math.inf)
-            self._last_seen[:] = self._integrator.states
+            self._last_seen = self._integrator.checksum()
 
     def carry_on(self, steps: int, dt: float, same_nodes: bool) -> None:
         """Take over the count and the size of an earlier run's steps, as `resume` does."""
@@ -222,7 +221,7 @@ class TimeStepper:
         self.ts.monitor(self.steps, self.t, self._integrator.vector)
 
     def _write(self, writer: Writer, outputs: list[Output]) -> None:
-        self._last_seen[:] = self._integrator.states
+        self._last_seen = self._integrator.checksum()
         if outputs:
             self._refuse_adjoints()
             writer.write(outputs)
@@ -266,11 +265,11 @@ class TimeStepper:
 
     def _notice_changes(self) -> bool:
         """The last stage's rate is used again, unless the user has changed q or any data."""
-        states = self._integrator.states
-        replaced = on_any_rank(self.scheme.comm, not np.array_equal(states, self._last_seen))
+        checksum = self._integrator.checksum()
+        replaced = on_any_rank(self.scheme.comm, checksum != self._last_seen)
         if replaced:
             self.scheme.physical_states(self.q, self.t)
-            self._last_seen[:] = states
+            self._last_seen = checksum
         self._refresh_data()
         if replaced or self._system.inputs.revision != self._revision:
             self._control.notice_change(replaced)

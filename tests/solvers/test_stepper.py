@@ -30,7 +30,7 @@ def distance(a, b):
 
 def test_defaults(capfd):
     stepper = solved({"ts_view": None})
-    assert (stepper.ts.getType(), stepper.ts.getRKType()) == ("rk", "3bs")
+    assert (stepper.ts.getType(), stepper.ts.getRKType()) == ("rk", "rdpk35")
     assert stepper.ts.getTolerances() == (1e-8, 1e-8)
     assert "type: dsp" in capfd.readouterr().out
     assert stepper.ts.getStepRejections() <= 2
@@ -41,7 +41,11 @@ def test_defaults(capfd):
 
 @pytest.mark.parametrize(
     "parameters",
-    [{"ts_dt": 0.02}, {"ts_rk_type": "5f"}, {"ts_rk_type": "4"}, {"ts_adapt_type": "basic"}],
+    [
+        *({"ts_rk_type": name} for name in ("3bs", "rdpk35", "rdpk49", "ssp43", "ck45", "5f", "4")),
+        {"ts_dt": 0.02},
+        {"ts_adapt_type": "basic"},
+    ],
     ids=str,
 )
 def test_fused_stages_take_the_steps_that_petscs_own_do(parameters):
