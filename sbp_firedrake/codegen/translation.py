@@ -153,8 +153,8 @@ def _to_loopy(kernel: Kernel) -> lp.TranslationUnit:
         ),
     )
     unit = lp.preprocess_program(unit)
-    order = _in_order([(number, each[0]) for number, each in enumerate(named.statements)])
-    order = [CallKernel(kernel_name=kernel.name), *order, ReturnFromKernel(kernel_name=kernel.name)]
+    body = _in_order([(number, each[0]) for number, each in enumerate(named.statements)])
+    order = [CallKernel(kernel_name=kernel.name), *body, ReturnFromKernel(kernel_name=kernel.name)]
     return unit.with_kernel(
         unit.default_entrypoint.copy(linearization=order, state=lp.KernelState.LINEARIZED)
     )
