@@ -63,11 +63,15 @@ class Run:
         scheme: sbp.Discretization | sbp.StandardDG,
         state: Any = CASES["euler"].solution,
         seconds: float = 0.3,
+        relaxation: bool = False,
         **parameters: Any,
     ) -> None:
         self.scheme, self._start = scheme, scheme.interpolate(state)
         self.stepper = sbp.TimeStepper(
-            scheme, self._start.copy(deepcopy=True), solver_parameters=parameters
+            scheme,
+            self._start.copy(deepcopy=True),
+            solver_parameters=parameters,
+            relaxation=relaxation,
         )
         self.nodes = scheme.weights.function_space().dim()
         self.stepper.advance()
@@ -84,7 +88,8 @@ class Run:
     def __call__(self) -> float:
         stepper, ts = self.stepper, self.stepper.ts
         stepper.q.assign(self._start)
-        ts.setTimeStep(self._dt)
+        if stepper._integrator.method.adaptive:
+            ts.setTimeStep(self._dt)
         ts.setMaxSteps(stepper.steps + self._steps)
         steps, rejections = stepper.steps, ts.getStepRejections()
         start = time.perf_counter()

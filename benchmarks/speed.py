@@ -1,4 +1,4 @@
-"""Time for each node and stage against degree, beside standard DG and optionally another solver."""
+"""Time for each node and stage against degree, beside standard DG and optionally other solvers."""
 
 import argparse
 from collections.abc import Callable
@@ -21,10 +21,13 @@ parser.add_argument(
 parser.add_argument("--cells", type=int, default=8, help="along each edge")
 parser.add_argument(
     "--peer",
+    action="append",
+    default=[],
     help="a command that, given 'euler' or 'navier_stokes' and a degree, runs the same problem and "
-    "prints its nanoseconds for each node and stage last",
+    "prints its nanoseconds for each node and stage last; there may be several",
 )
-parser.add_argument("--peer-name", default="peer")
+parser.add_argument("--peer-name", action="append", default=[], help="one for each peer")
+parser.add_argument("--no-dg", action="store_true", help="leave out standard DG, which is slow")
 parser.add_argument("--plot", type=Path, default=Path("results/speed.png"))
 options = parse(parser)
 OURS = "sbp-firedrake"
@@ -35,14 +38,14 @@ def contenders(equations: str) -> dict[tuple[str, int], Callable[[], float]]:
     for degree in sorted({*options.degrees, *options.rival_degrees}):
         runs[OURS, degree] = Run(flux_differencing(equations, degree, options.cells))
         if degree in options.rival_degrees:
-            if options.peer:
-                runs[options.peer_name, degree] = partial(
-                    time_peer, options.peer, equations, degree
+            for number, command in enumerate(options.peer):
+                name = [*options.peer_name[number:], f"peer {number + 1}"][0]
+                runs[name, degree] = partial(time_peer, command, equations, degree)
+            if not options.no_dg:
+                mesh = curved_box(options.cells, degree)
+                runs["standard DG", degree] = Run(
+                    sbp.StandardDG(mesh, CASES[equations].equations, degree=degree)
                 )
-            mesh = curved_box(options.cells, degree)
-            runs["standard DG", degree] = Run(
-                sbp.StandardDG(mesh, CASES[equations].equations, degree=degree)
-            )
     return runs
 
 

@@ -52,3 +52,10 @@ class CellBlocks:
         with kernel.entries(self._count * unknowns) as entry:
             ours = Vector(self._values[entry, lane] for lane in range(LANES))
             store(ours, Vector(array[first[lane] * unknowns + entry] for lane in range(LANES)))
+
+
+def blocks_as_stored(kernel: Kernel, name: str, count: int, unknowns: int) -> CellBlocks:
+    """Read the argument `name`, for a kernel to which the order of a cell's nodes is nothing."""
+    blocks = CellBlocks(kernel, count, unknowns, tuple(range(count)))
+    blocks.read(kernel.shared(name))
+    return blocks

@@ -175,6 +175,7 @@ class Checkpoint(Output):
             "boundaries": stored_names(scheme.mesh),
             "periodic": periodic_pairs(scheme.mesh),
             "constants": scheme.equations.state_constants(),
+            "relaxation": run.record.is_relaxed,
             "data_reads_q": run.record.data_reads_q,
             "data_reads_clock": run.record.data_reads_clock,
             "averages": [

@@ -83,6 +83,7 @@ class SavedRun:
         t: fd.Constant | None = None,
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str | None = None,
+        relaxation: bool | None = None,
     ) -> TimeStepper:
         """A stepper that goes on from here. Its state is its attribute `q`.
 
@@ -97,6 +98,8 @@ class SavedRun:
             Your own time Constant. It is set to the saved time, and follows the stepper.
         solver_parameters, options_prefix
             As for `TimeStepper`.
+        relaxation
+            The same, but by default as the saved run had it.
         """
         if t is not None and not (is_ufl(t) and is_constant(t)):
             raise TypeError(f"t must be the Constant that is to hold the time, not {t!r:.80}.")
@@ -122,6 +125,7 @@ class SavedRun:
             t=self.t if t is None else t,
             solver_parameters=solver_parameters,
             options_prefix=options_prefix,
+            relaxation=self._header.get("relaxation", False) if relaxation is None else relaxation,
         )
         stepper.carry_on(self.steps, self.dt, scheme.degree == self.degree)
         self._hand_on_averages(stepper)

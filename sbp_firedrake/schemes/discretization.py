@@ -31,6 +31,7 @@ from sbp_firedrake.schemes.residual_loops import ResidualLoops
 from sbp_firedrake.schemes.scheme import Scheme, equations_on, time_for
 from sbp_firedrake.schemes.shock_capturing import ShockCapturing, indicator_loop, shock_options
 from sbp_firedrake.schemes.sources import source_terms
+from sbp_firedrake.schemes.spectrum import ModelProblem
 from sbp_firedrake.schemes.surfaces import Force, Moment, SurfaceValues, force_on, moment_on
 from sbp_firedrake.schemes.tractions import Tractions, values_on_part
 from sbp_firedrake.symbolic import Vector, placeholders, trial
@@ -189,7 +190,8 @@ class Discretization(Scheme):
         if isinstance(self._residual, BlendedResidual):
             data += self._residual.blending.data
         boundary_data = [boundary.data for boundary in self._boundaries]
-        self._complete(geometry, self._residual, boundary_data, sources, data)
+        model = ModelProblem(cell.degree, "gll", self._penalty, lifts=True)
+        self._complete(geometry, model, self._residual, boundary_data, sources, data)
 
     def cell_blending(self, q: fd.Function) -> np.ndarray:
         """The indicator's α in each cell that this rank owns."""

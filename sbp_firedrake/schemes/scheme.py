@@ -27,7 +27,9 @@ from sbp_firedrake.schemes.data import Data, Inputs
 from sbp_firedrake.schemes.expressions import field_expressions
 from sbp_firedrake.schemes.fields import Sites, as_field
 from sbp_firedrake.schemes.sampling import Sampler
+from sbp_firedrake.schemes.scales import ScaleFinder
 from sbp_firedrake.schemes.sources import MassFlowForce
+from sbp_firedrake.schemes.spectrum import ModelProblem
 from sbp_firedrake.schemes.states import conserved_states, has_own_primitives, primitive_states
 from sbp_firedrake.schemes.system import Operator, System
 from sbp_firedrake.schemes.transfer import transferred
@@ -104,21 +106,22 @@ class Scheme:
     def _complete(
         self,
         metrics: Metrics,
+        model: ModelProblem,
         operator: Operator,
         boundaries: list[BoundaryData],
         sources: list[Source],
         source_data: list[Data],
     ) -> None:
         """Make the `system`, from the parts that are each scheme's own."""
-        weights, size = self.weights.dat.data_ro, self.cell.size
-        # About one over the width of the mesh that an end node stands for.
-        inverse_spacing = inverse_cell_widths(metrics, self.cell).sum(axis=2).max(axis=1)
-        inverse_spacing *= size * (size + 1) / 2
+        weights = self.weights.dat.data_ro
+        scales = ScaleFinder(
+            self.equations, self.cell, inverse_cell_widths(metrics, self.cell), self.comm
+        )
         data, mass_flow = [*boundaries, *source_data], None
         for source in sources:
             if isinstance(source, ConstantMassFlow):
                 mass_flow = MassFlowForce(
-                    source, self.equations, self._sites, weights, inverse_spacing
+                    source, self.equations, self._sites, weights, scales.inverse_spacing
                 )
                 data.append(mass_flow.data)
         constants = [*operator.constants, *constants_of(self.equations)]
@@ -130,7 +133,8 @@ class Scheme:
             self.equations,
             self._sites,
             weights,
-            inverse_spacing,
+            scales,
+            model,
             operator,
             inputs,
             boundaries,

@@ -24,6 +24,7 @@ from sbp_firedrake.schemes.boundary_data import BoundaryData
 from sbp_firedrake.schemes.data import Data
 from sbp_firedrake.schemes.scheme import Scheme, equations_on
 from sbp_firedrake.schemes.sources import source_terms
+from sbp_firedrake.schemes.spectrum import ModelProblem
 from sbp_firedrake.schemes.weak_form import WeakForm, components, with_rule
 
 # The element variant with its nodes at each rule's points.
@@ -142,7 +143,8 @@ class StandardDG(Scheme):
             if is_ufl(integrand := terms.source_term(each, held.vectors)):
                 form += integrand * at_nodes
         operator = Assembly(terms, form, weights.dat.data_ro)
-        self._complete(metrics, operator, boundaries, sources, source_data)
+        model = ModelProblem(degree, variant, penalty * cell.size**2, lifts=False)
+        self._complete(metrics, model, operator, boundaries, sources, source_data)
 
 
 def _boundary_measures(mesh: fd.MeshGeometry, parts: Boundaries, mask: np.ndarray) -> list:

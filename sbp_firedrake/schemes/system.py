@@ -1,24 +1,24 @@
 """A scheme as the solvers see it: dq/dt = f(q, t), on flat arrays of a rank's own values."""
 
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from sbp_firedrake.codegen.loops import Loop
 from sbp_firedrake.equations.base import Equations
-from sbp_firedrake.kernels.scales import fastest_wave, inverse_step, scales_kernel
 from sbp_firedrake.parallel import on_any_rank, smallest
 from sbp_firedrake.schemes.boundary_data import AmbientTemperature, BoundaryData
 from sbp_firedrake.schemes.clock import set_time
 from sbp_firedrake.schemes.data import Inputs
+from sbp_firedrake.schemes.entropy import EntropyIntegrals
 from sbp_firedrake.schemes.fields import Sites
+from sbp_firedrake.schemes.scales import ScaleFinder
 from sbp_firedrake.schemes.shock_capturing import Blending
 from sbp_firedrake.schemes.sources import MassFlowForce
+from sbp_firedrake.schemes.spectrum import ModelProblem
 from sbp_firedrake.schemes.validity import Violation, find_violation, positive_quantities
-from sbp_firedrake.symbolic import columns, evaluate
 
 
 class Linearization(Protocol):
@@ -71,16 +71,6 @@ class Subcells(Protocol):
         """One over the positive Euler step of all ranks; infinite for non-physical states."""
 
 
-class Scales(NamedTuple):
-    """A step that the usual explicit schemes can take, and the size of each unknown.
-
-    The step is a cautious estimate and not a bound. It is infinite if nothing moves.
-    """
-
-    stable_step: float
-    sizes: np.ndarray
-
-
 class System:
     """All that a solver may use of a scheme. Every method is collective.
 
@@ -92,6 +82,8 @@ class System:
         Of the quadrature, at each node.
     inputs
         What the rate depends on besides the states.
+    scales, model
+        How fast states can change, and the scheme in one dimension. They give a stable step.
     blending
         Shock capturing's α, if that depends on the states.
     captures_shocks, could_capture_shocks
@@ -103,7 +95,8 @@ class System:
         equations: Equations,
         sites: Sites,
         weights: np.ndarray,
-        inverse_spacing: np.ndarray,
+        scales: ScaleFinder,
+        model: ModelProblem,
         operator: Operator,
         inputs: Inputs,
         boundaries: list[BoundaryData],
@@ -115,8 +108,7 @@ class System:
         self._equations, self._sites, self.weights = equations, sites, weights
         self._operator, self._boundaries, self._mass_flow = operator, boundaries, mass_flow
         self._ambient = AmbientTemperature(sites.comm, boundaries, weights)
-        self._inverse_spacing, self._largest = inverse_spacing, np.zeros(1 + self.unknowns)
-        self._scales_loop: Loop | None = None
+        self.scales, self.model = scales, model
         self._subcells: Any = operator if isinstance(operator, Subcells) else None
         self.captures_shocks = self._subcells is not None
         blending = operator.blending if isinstance(operator, Subcells) else None
@@ -181,8 +173,7 @@ class System:
     def positive_step(self, states: np.ndarray, t: float, holder: fd.Function | None) -> float:
         """The longest Euler step that shock capturing keeps positive; 0 if `states` are not."""
         self._update(states, t, holder)
-        fastest = self._subcells.fastest_rate(states)
-        fastest += self.comm.allreduce(self.inputs.damping_rate, MPI.MAX)
+        fastest = self._subcells.fastest_rate(states) + self.damping_rate()
         return 1 / fastest if fastest else np.inf
 
     def _update(self, states: np.ndarray, t: float, holder: fd.Function | None) -> None:
@@ -204,35 +195,18 @@ class System:
         finally:
             holder.dat.data.ravel()[:] = kept
 
-    def scales(self, states: np.ndarray) -> Scales:
-        if self._scales_loop is None:
-            cell = self._sites.cell
-            self._scales_loop = Loop(
-                scales_kernel(self._equations, cell),
-                self.comm,
-                first_node=np.arange(0, len(self.weights), cell.node_count, dtype=np.int32),
-                inverse_spacing=self._inverse_spacing,
-                largest=self._largest,
-            )
-        self._largest[:] = 0
-        self._scales_loop(states=states.ctypes.data)
-        self.comm.Allreduce(MPI.IN_PLACE, self._largest, MPI.MAX)
-        fastest = float(self._largest[0])
-        return Scales(1 / fastest if fastest else np.inf, self._largest[1:].copy())
-
     def sizes(self, states: np.ndarray) -> np.ndarray:
         """Of the unknowns, with 1 for any that has none."""
         sizes = self.scales(states).sizes
         return np.where(sizes > 0, sizes, 1.0)
 
-    def inverse_steps(self, states: np.ndarray) -> np.ndarray:
-        """At each node, one over its cell's own `stable_step`."""
-        equations, count = self._equations, self._sites.cell.node_count
-        node = equations.node(columns(states.reshape(-1, count, self.unknowns)))
-        speed = fastest_wave(equations, node, self.dimension)
-        rates = inverse_step(equations, node, speed, self._inverse_spacing[:, None])
-        by_cell = evaluate([rates], (len(self._inverse_spacing), count)).max(axis=(1, 2))
-        return np.repeat(by_cell, count)
+    def entropy_integrals(self) -> EntropyIntegrals:
+        weights = self.weights.reshape(-1, self._sites.cell.node_count)
+        return EntropyIntegrals(self._equations, weights, self.comm)
+
+    def damping_rate(self) -> float:
+        """The strongest sponge's."""
+        return self.comm.allreduce(self.inputs.damping_rate, MPI.MAX)
 
     def keeps_part(self, old: np.ndarray, new: np.ndarray, part: float) -> bool:
         """Whether what must be positive has that `part` of its old value at every node."""

@@ -86,14 +86,17 @@ PetscErrorCode GetTableau(TS ts, int *count, double *rows)
 }
 
 /* The copy of the state that TSStep makes before each step, if it has taken one. */
-PetscErrorCode GetStartOfStep(TS ts, const PetscScalar **values)
+PetscErrorCode GetStartOfStep(TS ts, const PetscScalar **values, int *count)
 {
   const PetscScalar *array;
+  PetscInt           size;
 
   PetscFunctionBegin;
   if (!ts->vec_sol0) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(VecGetArrayRead(ts->vec_sol0, &array));
+  PetscCall(VecGetLocalSize(ts->vec_sol0, &size));
   *values = array;
+  *count  = size;
   PetscCall(VecRestoreArrayRead(ts->vec_sol0, &array));
   PetscFunctionReturn(PETSC_SUCCESS);
 }

@@ -31,6 +31,7 @@ class Hooks:
     def __init__(self, ts: PETSc.TS, comm: MPI.Comm) -> None:
         self._ts, self._handle = ts, ctypes.c_void_p(ts.handle)
         self._library = compile_with_petsc(files(__package__).joinpath("hooks.c").read_text(), comm)
+        self._start: tuple[int, np.ndarray] | None = None
         self._library.Checksum.restype = ctypes.c_uint64
         for name in METHODS.keys() - _registered:
             self._register(name)
@@ -62,11 +63,16 @@ class Hooks:
         self._call("GetTableau", ctypes.byref(count), ctypes.c_void_p(rows.ctypes.data))
         return Tableau(rows[:-3], *rows[-3:])
 
-    def start_of_step(self) -> int:
-        """The address of the state from which the last step began, or 0."""
-        address = ctypes.c_void_p()
-        self._call("GetStartOfStep", ctypes.byref(address))
-        return address.value or 0
+    def start_of_step(self) -> np.ndarray | None:
+        """The state from which the last step began, in PETSc's own memory."""
+        values, count = ctypes.POINTER(ctypes.c_double)(), ctypes.c_int(-1)
+        self._call("GetStartOfStep", ctypes.byref(values), ctypes.byref(count))
+        if count.value <= 0:
+            return None if count.value else np.empty(0)
+        if self._start is None or self._start[0] != ctypes.addressof(values.contents):
+            array = np.ctypeslib.as_array(values, (count.value,))
+            self._start = ctypes.addressof(values.contents), array
+        return self._start[1]
 
     def scalar_tolerances(self) -> tuple[float, float]:
         """rtol and atol."""

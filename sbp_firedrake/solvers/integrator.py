@@ -1,6 +1,5 @@
 """One step of a PETSc TS, which is undone if it fails."""
 
-import ctypes
 import math
 import weakref
 from collections.abc import Mapping
@@ -17,7 +16,8 @@ from sbp_firedrake.solvers.callbacks import Callbacks
 from sbp_firedrake.solvers.hooks import Hooks
 from sbp_firedrake.solvers.implicit import ImplicitStages
 from sbp_firedrake.solvers.methods import Coefficients, Tableau, ssp_tableau
-from sbp_firedrake.solvers.options import configure, ssp_choice
+from sbp_firedrake.solvers.options import configure, require_relaxable, ssp_choice
+from sbp_firedrake.solvers.relaxation import Relaxation
 from sbp_firedrake.solvers.runge_kutta import RungeKutta
 from sbp_firedrake.solvers.tolerances import Tolerances
 
@@ -46,6 +46,8 @@ class Integrator:
         Whether data is written in `q`, which must then hold each stage.
     positive_step
         The longest Euler step that stays positive, if the method follows that.
+    relaxation
+        It moves the state of each step, and leaves the time to the owner.
     """
 
     def __init__(
@@ -54,6 +56,7 @@ class Integrator:
         q: fd.Function,
         parameters: Mapping[str, Any] | None,
         prefix: str | None,
+        relaxes: bool,
     ) -> None:
         self.system, self._q, self.data_reads_q = system, q, False
         self.ts = PETSc.TS().create(comm=system.comm)
@@ -63,6 +66,13 @@ class Integrator:
         self.vector = PETSc.Vec().createWithArray(self.states, comm=system.comm)
         self.ts.setSolution(self.vector)
         self.tolerances = Tolerances(self.ts, self._hooks, self.method, system.unknowns)
+        self.relaxation: Relaxation | None = None
+        if relaxes:
+            require_relaxable(self.ts, self.method)
+            tableau = self.tableau()
+            assert tableau is not None
+            self.relaxation = Relaxation(system, self.states, tableau.order)
+            self._weights = tableau.b
         self._runge_kutta: dict[str, RungeKutta] = {}
         self._callbacks, self._has_other_ranks = Callbacks(), system.comm.size > 1
         self._end_is_checked, self._euler_step, self.positive_step = False, 0.0, math.inf
@@ -105,7 +115,7 @@ class Integrator:
         return self._hooks.checksum(self.states)
 
     def tableau(self) -> Tableau | None:
-        """That of an explicit Runge–Kutta method, under any `ts_type`."""
+        """That of an explicit Runge–Kutta method, under any `ts_type` but GLEE."""
         match self.ts.getType():
             case "rk":
                 return self._hooks.tableau()
@@ -114,6 +124,11 @@ class Integrator:
             case "euler":
                 return Coefficients(order=1, rows=((1.0,),)).tableau
         return None
+
+    def _start(self) -> np.ndarray:
+        start = self._hooks.start_of_step()
+        assert start is not None
+        return start
 
     def restart(self) -> None:
         """Use nothing from earlier steps."""
@@ -138,6 +153,8 @@ class Integrator:
         self._end_is_checked = False
         ts.setTimeStep(size)
         self._euler_step = size / self.method.euler_steps
+        if self.relaxation:
+            self.relaxation.begin()
         try:
             if self._implicit is None:
                 ts.step()
@@ -151,6 +168,8 @@ class Integrator:
                 raise BadStage(self._implicit.failure(), t)
             if ts.getConvergedReason() < 0:
                 raise TooManyRejections
+            if self.relaxation and not self.method.fused:
+                self.relaxation.relax(self._start(), size * self._weights)
             if self.method.follows_positive_step and not self.data_reads_q:
                 self._end_is_checked = self.find_positive_step()
             if not self._end_is_checked and (violation := self.system.violation(self.states)):
@@ -158,8 +177,8 @@ class Integrator:
             if self.method.follows_positive_step and self.data_reads_q:
                 self.find_positive_step()
         except BaseException:
-            if start := self._hooks.start_of_step():
-                ctypes.memmove(self.states.ctypes.data, start, self.states.nbytes)
+            if (start := self._hooks.start_of_step()) is not None:
+                self.states[:] = start
             ts.setTime(t)
             ts.setStepNumber(steps)
             self.restart()
@@ -174,6 +193,8 @@ class Integrator:
     def _petsc_rate(self, ts: PETSc.TS, t: float, stage: PETSc.Vec, result: PETSc.Vec) -> None:
         try:
             if self._callbacks.raised is None and self.rate(stage.array_r, t, result.array):
+                if self.relaxation:
+                    self.relaxation.add_stage(stage.array_r, result.array_r)
                 return
         except BaseException as error:
             self._callbacks.raised = error
@@ -187,12 +208,16 @@ class Integrator:
             if name not in self._runge_kutta:
                 self._runge_kutta.clear()
                 self._runge_kutta[name] = RungeKutta(
-                    self._hooks.tableau(), self.system, self.states, self.method.adaptive
+                    self._hooks.tableau(),
+                    self.system,
+                    self.states,
+                    self.method.adaptive,
+                    self.relaxation,
                 )
             method, found = self._runge_kutta[name], None
             if self.method.adaptive:
                 method.set_tolerances(*self.tolerances.values())
-            step = (self._hooks.start_of_step(), t, h, after_good)
+            step = (self._start(), t, h, after_good)
             # Data that is written in q must never see a stage that follows a bad one.
             if self._has_other_ranks and not self.data_reads_q:
                 found = method.step(self._own_rate, *step, is_retry, ranks_agree=False)

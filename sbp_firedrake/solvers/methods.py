@@ -19,6 +19,14 @@ class Tableau(NamedTuple):
         return np.array_equal(self.a[-1], self.b)
 
     @property
+    def order(self) -> int:
+        """For linear problems."""
+        order, powers = 0, np.ones(len(self.b))
+        while math.isclose(self.b @ powers * math.factorial(order + 1), 1):
+            order, powers = order + 1, self.a @ powers
+        return order
+
+    @property
     def rows(self) -> np.ndarray:
         """The weights of the rates in each stage after the first, and then in the new state."""
         return self.a[1:, :-1] if self.first_same_as_last else np.vstack([self.a[1:], self.b])

@@ -19,6 +19,8 @@ from sbp_firedrake.solvers.newton_options import (
 TOLERANCE = 1e-8
 # An implicit scheme is chosen for its long steps, which the explicit tolerance would forbid.
 _IMPLICIT_TOLERANCE = 1e-5
+# Wave speeds may grow within a step, beyond those that its size was found from.
+_CFL = 0.9
 
 _WITH_ERROR_ESTIMATE = (
     *("rdpk35", "rdpk49", "ssp43"),
@@ -50,7 +52,7 @@ _HONOURED = (
     *_CHOICES,
     *_RENAMED.values(),
     *_VIEWS,
-    *("ts_rk_fused", "ts_glee_type", "ts_rtol", "ts_atol", "ts_max_steps"),
+    *("ts_rk_fused", "ts_cfl", "ts_glee_type", "ts_rtol", "ts_atol", "ts_max_steps"),
     *("ts_run_steps", "ts_init_time", "ts_exact_final_time", "ts_error_if_step_fails"),
     *("ts_max_snes_failures", "ts_bdf_initial_guess_extrapolate"),
 )
@@ -76,6 +78,9 @@ class Method(NamedTuple):
         The default one.
     euler_steps
         A step over the Euler steps that it is a convex combination of, or 1 if it is none.
+    cfl
+        The part of the stable step that is taken (with shock capturing, of the positive one), or
+        None if the steps are adaptive or fixed.
     """
 
     options: OptionsManager
@@ -87,6 +92,7 @@ class Method(NamedTuple):
     lands_on_end: bool
     raises_on_failure: bool
     euler_steps: float
+    cfl: float | None
     follows_positive_step: bool
 
     def number(self, name: str, default: float) -> float:
@@ -119,8 +125,8 @@ def _adaptor(given: Mapping[str, Any], defaults: dict[str, str], captures_shocks
         adaptor = chosen.get("ts_adapt_type", default)
         return require_choice("ts_adapt_type", adaptor, ("basic", "dsp", "none"))
     estimates_error = chosen["ts_type"] == "rk" and chosen["ts_rk_type"] in _WITH_ERROR_ESTIMATE
-    takes_positive_steps = captures_shocks and chosen["ts_rk_type"] == "ssp43"
-    default = "dsp" if estimates_error and not takes_positive_steps else "none"
+    follows_flow = "ts_cfl" in given or (captures_shocks and chosen["ts_rk_type"] == "ssp43")
+    default = "dsp" if estimates_error and not follows_flow else "none"
     adaptor = chosen.get("ts_adapt_type", default)
     if adaptor != "none" and not estimates_error:
         raise ValueError(
@@ -134,13 +140,15 @@ def _refuse(names: list[str], reason: str) -> None:
     if names:
         raise ValueError(
             f"{reason} {', '.join(map(repr, names))}. Choose from {', '.join(_CHOICES)}, ts_dt, "
-            "ts_rtol, ts_atol, ts_max_steps, ts_max_time, ts_monitor, ts_view, or the others in "
-            "the manual. For things to be done during a run, use the outputs of solve."
+            "ts_cfl, ts_rtol, ts_atol, ts_max_steps, ts_max_time, ts_monitor, ts_view, or the "
+            "others in the manual. "
+            "For things to be done during a run, use the outputs of solve."
         )
 
 
 def _check_numbers(given: Mapping[str, Any]) -> None:
-    for name in given.keys() & {"ts_time_step", "ts_adapt_dt_max", "ts_adapt_scale_solve_failed"}:
+    positive = {"ts_time_step", "ts_cfl", "ts_adapt_dt_max", "ts_adapt_scale_solve_failed"}
+    for name in given.keys() & positive:
         try:
             number = float(given[name])
         except (TypeError, ValueError):
@@ -148,6 +156,19 @@ def _check_numbers(given: Mapping[str, Any]) -> None:
         require_number(name, min(number, 1e300), above=0)
     if float(given.get("ts_adapt_scale_solve_failed", 0.25)) >= 1:
         raise ValueError("ts_adapt_scale_solve_failed must be less than 1.")
+
+
+def _cfl(given: Mapping[str, Any], adaptor: str, implicit: bool) -> float | None:
+    others = {
+        f"the implicit ts_type {given.get('ts_type')}": implicit,
+        "ts_dt": "ts_time_step" in given,
+        f"ts_adapt_type {adaptor}": adaptor != "none",
+    }
+    if not (rivals := [name for name, is_given in others.items() if is_given]):
+        return require_number("ts_cfl", float(given.get("ts_cfl", _CFL)))
+    if "ts_cfl" in given:
+        raise ValueError(f"ts_cfl sets the size of explicit steps, so cannot go with {rivals[0]}.")
+    return None
 
 
 def ssp_choice(given: Mapping[str, Any]) -> tuple[str, int]:
@@ -195,6 +216,7 @@ def configure(
     _check_numbers(given)
     defaults: dict[str, Any] = _DEFAULTS | ({"ts_rk_type": "ssp43"} if captures_shocks else {})
     adaptor = _adaptor(given, defaults, captures_shocks)
+    cfl = _cfl(given, adaptor, implicit)
     from_command_line = given.keys() - options.to_delete
     if given.get("ts_type") == "glee" and adaptor in ("basic", "dsp"):
         warn(comm, f"ts_adapt_type {adaptor} cannot read GLEE's error, so glee is used instead.")
@@ -219,7 +241,7 @@ def configure(
         fused = ts.getType() == "rk" and database.getBool("ts_rk_fused", True)
         raises = database.getBool("ts_error_if_step_fails", True)
         unused = [name for name in given if not database.used(name) and name not in _VIEWS]
-        unused = [name for name in unused if not name.startswith(families)]
+        unused = [name for name in unused if not name.startswith((*families, "ts_cfl"))]
     # A script's options for one scheme give way to another scheme on the command line.
     if not from_command_line & _CHOICES.keys():
         in_vain = [name for name in unused if name not in from_command_line]
@@ -252,8 +274,18 @@ def configure(
         lands_on_end=str(given.get("ts_exact_final_time")).lower() != "stepover",
         raises_on_failure=raises,
         euler_steps=_euler_steps(ts, given),
-        follows_positive_step=captures_shocks
-        and not implicit
-        and adaptor == "none"
-        and "ts_time_step" not in given,
+        cfl=cfl,
+        follows_positive_step=captures_shocks and cfl is not None,
     )
+
+
+def require_relaxable(ts: PETSc.TS, method: Method) -> None:
+    kind = ts.getType()
+    if kind not in ("rk", "ssp") or (kind == "rk" and ts.getRKType() == "1fe"):
+        name = "ts_rk_type 1fe" if kind == "rk" else f"ts_type {kind}"
+        raise ValueError(
+            f"relaxation cannot go with {name}. It needs ts_type rk or ssp, of order 2 or more."
+        )
+    if kind == "rk" and not method.fused:
+        name = next((each for each in _UNFUSED if each in method.given), "ts_rk_fused off")
+        raise ValueError(f"relaxation cannot go with {name}, which takes TSRK's own stages.")

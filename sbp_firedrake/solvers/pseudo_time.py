@@ -106,7 +106,7 @@ class PseudoTransientNewton:
         result.array[:] = np.inf if rate is None else -(self._rows * rate).ravel()
 
     def _jacobian(self, snes: PETSc.SNES, *_: object) -> None:
-        self._shift = self._system.inverse_steps(self.states)[:, None] / self.cfl
+        self._shift = self._system.scales.inverse_steps(self.states)[:, None] / self.cfl
         self.linear.move_to(self.states.ravel(), self._t, self._shift, self._rows, self._sizes)
         self.linear.refresh(snes.getKSP())
 

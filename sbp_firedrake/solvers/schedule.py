@@ -42,6 +42,7 @@ class RunRecord:
     start_steps: int = 0
     is_resumed: bool = False
     is_steady: bool = False
+    is_relaxed: bool = False
     stop_requested: bool = False
     data_reads_q: bool = False
     data_reads_clock: bool = False

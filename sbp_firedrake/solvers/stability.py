@@ -1,7 +1,11 @@
-"""How far a Runge–Kutta method's region of stability reaches."""
+"""How long a step a Runge–Kutta method can take."""
+
+import math
 
 import numpy as np
 
+from sbp_firedrake.schemes.scales import Scales
+from sbp_firedrake.schemes.spectrum import ModelProblem
 from sbp_firedrake.solvers.methods import Tableau
 
 # Methods of order 1 and 2 hold no part of the imaginary axis, so a mode may grow this much a step.
@@ -24,3 +28,22 @@ def longest_step(tableau: Tableau, eigenvalues: np.ndarray) -> float:
         while _amplification(tableau, growth * step * eigenvalues).max() <= _GROWTH:
             step *= growth
     return float(step)
+
+
+def real_reach(tableau: Tableau) -> float:
+    """How much of the negative real axis is stable."""
+    return longest_step(tableau, np.array([-1.0]))
+
+
+class StabilityLimit:
+    """The step of CFL number 1, for the worst cell with its coefficients frozen."""
+
+    def __init__(self, tableau: Tableau, model: ModelProblem) -> None:
+        self._waves = longest_step(tableau, model.wave_eigenvalues())
+        self._reach, self._decay = real_reach(tableau), model.fastest_decay()
+
+    def __call__(self, scales: Scales, damping_rate: float) -> float:
+        # A sponge counts in full: a step that is merely stable would overshoot its state.
+        diffusion = scales.diffusion_rate * self._decay / self._reach
+        rate = scales.wave_rate / self._waves + diffusion + damping_rate
+        return 1 / rate if rate else math.inf

@@ -1,150 +1,105 @@
-"""The size of each step: landing on given times, staying near a stable one, and trying again."""
+"""Taking one good step: landing on given times, and trying again with a shorter one."""
 
 import itertools
-import math
-
-import numpy as np
 
 from sbp_firedrake.errors import ConvergenceError, NonPhysicalStateError
 from sbp_firedrake.parallel import warn
 from sbp_firedrake.solvers.failures import failure
-from sbp_firedrake.solvers.first_step import accurate_step
 from sbp_firedrake.solvers.integrator import BadStage, Integrator, TooManyRejections
-from sbp_firedrake.solvers.stability import longest_step
+from sbp_firedrake.solvers.relaxation import NoRelaxation
+from sbp_firedrake.solvers.step_sizes import step_sizes
 
 # Steps this much smaller than a stable one will never finish a run.
 _SMALLEST_FRACTION = 1e-6
 # An adaptive step may dip that low for so many steps, to get past a jump in the data.
 _MOST_TINY_STEPS = 500
-# Adaptive steps are at most this many cautious ones for each unit of the negative real axis on
-# which the method is stable. They turn unstable at 2 to 5.6, by the mesh and the degree.
-_LARGEST_MULTIPLE = 6
-# For GLEE, which has no tableau: that of three stages of third order.
-_USUAL_REACH = 2.5
-_STEPS_BETWEEN_SCALES = 16
-# Wave speeds may grow within a step, beyond those that the positive step was found from.
-_POSITIVE_FRACTION = 0.9
 # BDF starts with a step of first order, which would hold every order to 2. So fixed steps start
 # this much shorter, and grow by a factor at which BDF stays stable.
 _BDF_START, _BDF_GROWTH = 2.0**-8, 1.25
+# Where a source is switched on, no step however short may have a relaxation.
+_MOST_HALVINGS = 6
+# A step may be this much longer, to land. Relaxed steps drift, and would leave slivers.
+_SLACK, _RELAXED_SLACK = 1e-9, 0.01
 
 
 class StepControl:
-    """Takes good steps with an `Integrator`. PETSc's controller proposes their sizes."""
+    """Takes good steps with an `Integrator`.
+
+    Attributes
+    ----------
+    sizes
+        The rule that proposes them.
+    """
 
     def __init__(self, integrator: Integrator) -> None:
         self._integrator, self._ts, self._method = integrator, integrator.ts, integrator.method
-        self._system, self._step_reduction = integrator.system, 1.0
-        self._tiny_steps, self._has_been_cut = 0, False
-        self._report: str | None = None
-        self._newton_failures = 0
+        self._system, self._relaxation = integrator.system, integrator.relaxation
+        self._step_reduction, self._tiny_steps, self._newton_failures = 1.0, 0, 0
+        # By kind, for each is given once; None after that.
+        self._warnings: dict[str, str | None] = {}
         self._starts_gently = (
             not self._method.adaptive and self._method.number("ts_bdf_order", 2) > 2
         )
-        tableau = integrator.tableau()
-        reach = _USUAL_REACH if tableau is None else longest_step(tableau, np.array([-1.0]))
-        self._largest_multiple = _LARGEST_MULTIPLE * reach
-        self._measure_scales()
-        stable = self._stable_step if math.isfinite(self._stable_step) else 1.0
-        if "ts_time_step" not in self._method.given:
-            self._ts.setTimeStep(self._first_step(stable))
-        self._ts.setTimeStep(min(self._ts.getTimeStep(), self._ts.getStepLimits()[1]))
-        self._smallest_step = _SMALLEST_FRACTION * min(stable, self._ts.getTimeStep())
-
-    def _first_step(self, stable: float) -> float:
-        if self._method.follows_positive_step:
-            self._integrator.find_positive_step()
-            return self._positive_step()
-        if not self._method.adaptive:
-            return stable
-        integrator, t = self._integrator, self._ts.getTime()
-        tolerances, comm = integrator.tolerances.values(), self._system.comm
-        step = accurate_step(integrator.rate, integrator.states, t, stable, tolerances, comm)
-        return max(step, self._ts.getStepLimits()[0])
-
-    def _positive_step(self) -> float:
-        step = _POSITIVE_FRACTION * self._method.euler_steps * self._integrator.positive_step
-        return min(step if math.isfinite(step) else 1.0, self._ts.getStepLimits()[1])
-
-    def _measure_scales(self) -> None:
-        scales = self._system.scales(self._integrator.states)
-        self._stable_step = scales.stable_step
-        self._integrator.tolerances.follow(self._ts.getTime(), scales)
+        self.sizes = step_sizes(integrator)
+        self._smallest_step = _SMALLEST_FRACTION * min(
+            self.sizes.cautious_step, self._ts.getTimeStep()
+        )
 
     def notice_change(self, state_replaced: bool) -> None:
         """The user has changed the state or the data."""
         self._integrator.restart()
         if self._starts_gently:
             self._step_reduction = _BDF_START
-        if self._method.follows_positive_step:
-            self._integrator.find_positive_step()
-            self._ts.setTimeStep(self._positive_step())
-        if self._method.adaptive and state_replaced:
-            self._integrator.tolerances.forget()
-            self._measure_scales()
-
-    def carry_on(self, step: float, same_nodes: bool) -> None:
-        """Take over the step size of an earlier run."""
-        if self._method.follows_positive_step:
-            return
-        if self._method.adaptive or "ts_time_step" not in self._method.given:
-            longest = self._ts.getStepLimits()[1] if same_nodes else self._ts.getTimeStep()
-            self._ts.setTimeStep(min(step, longest))
-            if self._method.adaptive:
-                self._limit_next_step()
-
-    def _limit_next_step(self) -> None:
-        if self._method.implicit:
-            return
-        longest = max(self._largest_multiple * self._stable_step, self._ts.getStepLimits()[0])
-        self._ts.setTimeStep(min(self._ts.getTimeStep(), longest))
+        self.sizes.notice_change(state_replaced)
 
     def step(self, limit: float) -> None:
         """Take one good step, which ends at `limit` or before."""
-        ts, t, wanted = self._ts, self._ts.getTime(), self._ts.getTimeStep()
-        size, full_size = self._attempt_until_good(limit, wanted)
+        ts, method = self._ts, self._method
+        t, wanted = ts.getTime(), ts.getTimeStep()
+        size, full_size, lands = self._attempt_until_good(limit, wanted)
         was_accepted = ts.getTime() == t + size
-        if was_accepted and size == limit - t:
+        if self._relaxation:
+            ts.setTime(min(t + self._relaxation.accept(ts.getTime() - t), limit))
+            if self._relaxation.was_skipped:
+                self._note_skipped_relaxation(t)
+        if was_accepted and lands:
             ts.setTime(limit)
-        if self._method.follows_positive_step:
+        if method.adaptive or method.follows_positive_step:
             self._step_reduction = 1.0
-            ts.setTimeStep(self._positive_step())
-            self._refuse_to_stall(min(ts.getTimeStep(), full_size))
-            return
-        if not self._method.adaptive:
-            self._step_reduction = min(
-                1.0, (_BDF_GROWTH if self._starts_gently else 2) * self._step_reduction
-            )
-            ts.setTimeStep(wanted)
-            return
-        self._step_reduction = 1.0
-        if was_accepted and size < full_size and ts.getTimeStep() > 0.9 * size:
+        else:
+            growth = _BDF_GROWTH if self._starts_gently else 2
+            self._step_reduction = min(1.0, growth * self._step_reduction)
+        if method.adaptive and was_accepted and size < full_size and ts.getTimeStep() > 0.9 * size:
             ts.setTimeStep(max(ts.getTimeStep(), full_size))
-        if (
-            ts.getStepNumber() % _STEPS_BETWEEN_SCALES == 0
-            or self._integrator.tolerances.lacks_a_size
-        ):
-            self._measure_scales()
-        self._limit_next_step()
-        self._refuse_to_stall(ts.getTimeStep())
+        self.sizes.follow(wanted)
+        if self.sizes.may_stall:
+            upcoming = ts.getTimeStep()
+            self._refuse_to_stall(upcoming if method.adaptive else min(upcoming, full_size))
 
     def _refuse_to_stall(self, step: float) -> None:
         self._tiny_steps = self._tiny_steps + 1 if step < self._smallest_step else 0
         if self._tiny_steps > _MOST_TINY_STEPS:
             raise self._collapse(f"and the step has shrunk to {step:.1e}")
 
-    def _attempt_until_good(self, limit: float, wanted: float) -> tuple[float, float]:
-        """The size that was tried last, and what it would have been with no `limit`."""
-        t, method, first_fault = self._ts.getTime(), self._method, None
+    def _fit(self, size: float, remaining: float) -> tuple[float, bool]:
+        """The size to try, and whether it takes all the time that is `remaining`."""
+        if remaining <= size * (1 + (_RELAXED_SLACK if self._relaxation else _SLACK)):
+            return (self._relaxation.step_for(remaining) if self._relaxation else remaining), True
+        if (self._method.adaptive or self._relaxation) and remaining < 2 * size:
+            return remaining / 2, False
+        return size, False
+
+    def _attempt_until_good(self, limit: float, wanted: float) -> tuple[float, float, bool]:
+        """The size that was tried last, what it would be with no `limit`, and whether it lands."""
+        t, method, first_fault, halvings = self._ts.getTime(), self._method, None, 0
         reduction = method.number(
             "ts_adapt_scale_solve_failed", 0.5 if self._system.captures_shocks else 0.25
         )
         for rejections in itertools.count():
-            size = full_size = wanted * self._step_reduction
-            if limit - t <= size * (1 + 1e-9):
-                size = limit - t
-            elif method.adaptive and limit - t < 2 * size:
-                size = (limit - t) / 2
+            size, lands = self._fit(full_size := wanted * self._step_reduction, limit - t)
+            if self._relaxation:
+                is_tiny = size < 2**_MOST_HALVINGS * self._smallest_step
+                self._relaxation.is_optional = halvings >= _MOST_HALVINGS or is_tiny
             try:
                 self._integrator.attempt(size)
                 break
@@ -153,45 +108,61 @@ class StepControl:
                 if isinstance(raised, TooManyRejections):
                     advice = "and ts_max_step_rejections steps have missed the tolerances"
                     raise self._collapse(advice) from None
+                if isinstance(raised, NoRelaxation):
+                    halvings, self._step_reduction = halvings + 1, 0.5 * size / wanted
+                    continue
                 if not isinstance(raised, BadStage):
                     raise
                 first_fault, self._step_reduction = first_fault or raised, reduction * size / wanted
-                most = str(method.given.get("ts_max_step_rejections", ""))
-                allowed = not most.isdigit() or rejections < int(most)
-                limit_met = "ts_max_step_rejections"
-                if isinstance(raised.violation, ConvergenceError):
-                    self._newton_failures += 1
-                    most = str(method.given.get("ts_max_snes_failures", ""))
-                    if most.isdigit() and self._newton_failures >= int(most):
-                        allowed, limit_met = False, "ts_max_snes_failures"
-                if size < self._smallest_step or t + reduction * size == t or not allowed:
+                limit_met = self._limit_met(raised, rejections - halvings)
+                if size < self._smallest_step or t + reduction * size == t or limit_met:
                     self._step_reduction = 1.0
                     attempt = f"even with a step of {size:.1e}"
-                    attempt += "" if allowed else f", the last that {limit_met} allows"
+                    attempt += f", the last that {limit_met} allows" if limit_met else ""
                     raise failure(self._system, raised.violation, raised.t, attempt, t) from None
         if first_fault and not method.adaptive and not method.follows_positive_step:
             self._note_cut(first_fault, wanted, size)
-        return size, full_size
+        return size, full_size, lands
+
+    def _limit_met(self, fault: BadStage, rejections: int) -> str | None:
+        """The option that forbids another try."""
+        counts = {"ts_max_step_rejections": rejections}
+        if isinstance(fault.violation, ConvergenceError):
+            self._newton_failures += 1
+            counts = {"ts_max_snes_failures": self._newton_failures} | counts
+        for name, count in counts.items():
+            most = str(self._method.given.get(name, ""))
+            if most.isdigit() and count >= int(most):
+                return name
+        return None
 
     def _note_cut(self, fault: BadStage, wanted: float, size: float) -> None:
-        if not self._has_been_cut:
-            self._has_been_cut = True
+        if "cut" not in self._warnings:
             stable = self._system.scales(self._integrator.states).stable_step
+            kind, option = ("step", "ts_cfl") if self._method.cfl else ("fixed step", "ts_dt")
             advice = (
-                "If the step is unstable the results are wrong: lower ts_dt, or take adaptive "
+                f"If the step is unstable the results are wrong: lower {option}, or take adaptive "
                 f"steps. A cautious step is {stable:.2g}. "
             )
-            self._report = (
-                f"The fixed step of {wanted:g} had to be cut to {size:.3g}, because at "
+            self._warnings["cut"] = (
+                f"The {kind} of {wanted:g} had to be cut to {size:.3g}, because at "
                 f"t = {fault.t:.6g} {fault.violation}. {'' if self._method.implicit else advice}"
                 "Later cuts are not reported."
             )
 
+    def _note_skipped_relaxation(self, t: float) -> None:
+        self._warnings.setdefault(
+            "relaxation",
+            f"The step from t = {t:.6g} is not relaxed, since no γ near 1 fits even a much shorter "
+            "one. That can happen where data jumps in time. Later ones are not reported.",
+        )
+
     def report(self) -> None:
-        """Warn of a cut, once the step is complete: a filter may make that an error."""
-        report, self._report = self._report, None
-        if report:
-            warn(self._system.comm, report)
+        """Warn, once the step is complete: a filter may make that an error."""
+        for kind, text in self._warnings.items():
+            if text:
+                self._warnings[kind] = None
+                warn(self._system.comm, text)
 
     def _collapse(self, attempt: str) -> NonPhysicalStateError | ConvergenceError:
         """The error for steps that shrink without end."""

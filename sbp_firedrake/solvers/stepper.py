@@ -6,12 +6,13 @@ from contextlib import contextmanager
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 
 from sbp_firedrake.constants import is_constant, is_ufl
 from sbp_firedrake.errors import ConvergenceError, NonPhysicalStateError, require_number
-from sbp_firedrake.parallel import announce, on_any_rank, roll_call, warn
+from sbp_firedrake.parallel import announce, on_any_rank, require_agreement, roll_call, warn
 from sbp_firedrake.schemes.annotation import record_refusal
 from sbp_firedrake.schemes.clock import Time, keeping_time, set_time
 from sbp_firedrake.schemes.scheme import Scheme
@@ -43,6 +44,9 @@ class TimeStepper:
         The time of `q`. A Constant is kept at the time of each stage.
     solver_parameters, options_prefix
         PETSc options, as elsewhere in Firedrake.
+    relaxation
+        Whether to stretch each step so that the entropy changes by just what the scheme produces:
+        by nothing without dissipation, and never upwards with it.
 
     Attributes
     ----------
@@ -58,20 +62,26 @@ class TimeStepper:
         t: float | fd.Constant = 0.0,
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str | None = None,
+        relaxation: bool = False,
     ) -> None:
         if not isinstance(scheme, Scheme):
             raise TypeError(f"scheme must be a Discretization or a StandardDG, not {scheme!r:.80}.")
+        if not isinstance(relaxation, bool | np.bool_):
+            raise TypeError(f"relaxation must be True or False, not {relaxation!r:.80}.")
+        require_agreement(scheme.comm, "relaxation", bool(relaxation))
         self.scheme, self.q, self._system = scheme, q, scheme.system
         self._clock: Any = t if is_ufl(t) and is_constant(t) else None
         start = require_number("t", t if self._clock is None else float(t))
         scheme.physical_states(q, start)
 
-        self._integrator = Integrator(scheme.system, q, solver_parameters, options_prefix)
+        self._integrator = Integrator(
+            scheme.system, q, solver_parameters, options_prefix, relaxation
+        )
         self.ts, self._method = self._integrator.ts, self._integrator.method
         if start and self._method.number("ts_init_time", start) != start:
             warn(scheme.comm, f"ts_init_time has no effect, since q is of t = {start:g}.")
         self.ts.setTime(start or self._method.number("ts_init_time", 0))
-        self.record = RunRecord(self.t)
+        self.record = RunRecord(self.t, is_relaxed=bool(relaxation))
         with self._in_control(), stop_annotating():
             self._refresh_data()
             self._control = StepControl(self._integrator)
@@ -160,7 +170,7 @@ class TimeStepper:
         """Take over the count and the size of an earlier run's steps, as `resume` does."""
         self.ts.setStepNumber(steps)
         if dt:  # A steady run has no step to hand on.
-            self._control.carry_on(dt, same_nodes)
+            self._control.sizes.carry_on(dt, same_nodes)
         self.record.start_steps, self.record.is_resumed = steps, True
 
     def _run(self, t_end: float, writer: Writer, stops: Stops, progress: bool | None) -> int:

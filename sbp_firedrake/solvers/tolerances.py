@@ -3,7 +3,7 @@
 import numpy as np
 from firedrake.petsc import PETSc
 
-from sbp_firedrake.schemes.system import Scales
+from sbp_firedrake.schemes.scales import Scales
 from sbp_firedrake.solvers.hooks import Hooks
 from sbp_firedrake.solvers.options import Method
 

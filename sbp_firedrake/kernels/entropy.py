@@ -1,0 +1,46 @@
+"""Kernels that integrate changes of the entropy, for relaxation."""
+
+from functools import reduce
+
+from sbp_firedrake.codegen.builder import Kernel
+from sbp_firedrake.codegen.lanes import LANES
+from sbp_firedrake.equations.base import Equations
+from sbp_firedrake.kernels.cell_order import blocks_as_stored
+from sbp_firedrake.symbolic import absolute, dot, minimum
+
+
+def production_kernel(equations: Equations, count: int) -> Kernel:
+    """Add ∫ w·dq/dt to the first row of ``totals``."""
+    kernel, unknowns = Kernel("entropy_production"), len(equations.conserved_names)
+    states, rate = (blocks_as_stored(kernel, name, count, unknowns) for name in ("states", "rate"))
+    weights, totals = kernel.local("weights", count, LANES), kernel.shared("totals")
+    with kernel.loop(count) as index, kernel.lanes() as lane:
+        variables = equations.entropy_variables(equations.node(states.at(index, lane)))
+        production = weights[index, lane] * dot(variables, rate.at(index, lane))
+        kernel.store([totals[lane]], [totals[lane] + production])
+    return kernel
+
+
+def change_kernel(equations: Equations, count: int) -> Kernel:
+    """Follow the entropy along the line from ``start`` to ``states``.
+
+    It adds to the rows of ``totals``: the change, the slopes at both ends, and the size of what is
+    rounded. It lowers ``lowest`` to the smallest quantity that must be positive.
+    """
+    kernel, unknowns = Kernel("entropy_change"), len(equations.conserved_names)
+    ends = [blocks_as_stored(kernel, name, count, unknowns) for name in ("start", "states")]
+    weights, totals = kernel.local("weights", count, LANES), kernel.shared("totals")
+    lowest = kernel.shared("lowest")
+    with kernel.loop(count) as index, kernel.lanes() as lane:
+        old, new = (each.at(index, lane) for each in ends)
+        nodes = [equations.node(old), equations.node(new)]
+        before, after = map(equations.entropy, nodes)
+        variables = [equations.entropy_variables(node) for node in nodes]
+        size = absolute(after) + dot(map(absolute, variables[1]), map(absolute, new))
+        # Differences at each node, which lose far less to round-off than those of two integrals.
+        terms = [after - before, *(dot(each, new - old) for each in variables), size]
+        sums = [totals[row * LANES + lane] for row in range(len(terms))]
+        values = [a + weights[index, lane] * b for a, b in zip(sums, terms, strict=True)]
+        least = reduce(minimum, equations.positive_quantities(new).values(), lowest[lane])
+        kernel.store([*sums, lowest[lane]], [*values, least])
+    return kernel

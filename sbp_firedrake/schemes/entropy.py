@@ -1,0 +1,38 @@
+"""Integrals of the entropy's changes over a rank's own nodes."""
+
+import numpy as np
+from mpi4py import MPI
+
+from sbp_firedrake.codegen.lanes import LANES, aligned_zeros, first_nodes, interleave, padded
+from sbp_firedrake.codegen.loops import Loop
+from sbp_firedrake.equations.base import Equations
+from sbp_firedrake.kernels.entropy import change_kernel, production_kernel
+
+
+class EntropyIntegrals:
+    """For `weights` by cell and node. Making one is collective, and using it is not."""
+
+    def __init__(self, equations: Equations, weights: np.ndarray, comm: MPI.Comm) -> None:
+        cells, count = weights.shape
+        self._totals, self._lowest = aligned_zeros((4, LANES)), aligned_zeros(LANES)
+        arrays = {
+            "first_nodes": first_nodes(cells, count),
+            "weights": interleave(np.pad(weights, [(0, padded(cells) - cells), (0, 0)])),
+            "totals": self._totals,
+            "lowest": self._lowest,
+        }
+        self._production = Loop(production_kernel(equations, count), comm, **arrays)
+        self._change = Loop(change_kernel(equations, count), comm, **arrays)
+
+    def production(self, states: np.ndarray, rate: np.ndarray) -> float:
+        """∫ w·dq/dt."""
+        self._totals.fill(0)
+        self._production(states=states.ctypes.data, rate=rate.ctypes.data)
+        return sum(self._totals[0].tolist())
+
+    def change(self, start: np.ndarray, states: np.ndarray) -> list[float]:
+        """The totals of `change_kernel`, and then 1 if `states` are not physical."""
+        self._totals.fill(0)
+        self._lowest.fill(1)
+        self._change(start=start.ctypes.data, states=states.ctypes.data)
+        return [*self._totals.sum(axis=1).tolist(), float(not self._lowest.min() > 0)]

@@ -1,0 +1,81 @@
+"""How fast a flow can change on its mesh, and how large its variables are."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from sbp_firedrake.codegen.lanes import LANES, aligned_zeros, first_nodes, interleave
+from sbp_firedrake.codegen.loops import Loop
+from sbp_firedrake.equations.base import Equations
+from sbp_firedrake.kernels.scales import RATES, fastest_wave, inverse_step, scales_kernel
+from sbp_firedrake.reference_cell import ReferenceCell
+from sbp_firedrake.symbolic import columns, evaluate
+
+
+class Scales(NamedTuple):
+    """The largest values over the whole mesh.
+
+    Attributes
+    ----------
+    stable_step
+        A cautious estimate for the usual explicit schemes. It is infinite if nothing moves.
+    wave_rate, diffusion_rate
+        The wave speed times Σ|∇ξ_l|, and the diffusivity times Σ|∇ξ_l|².
+    sizes
+        Of each unknown.
+    """
+
+    stable_step: float
+    wave_rate: float
+    diffusion_rate: float
+    sizes: np.ndarray
+
+
+class ScaleFinder:
+    """For cells with these |∇ξ_l|, by cell, node and axis.
+
+    Attributes
+    ----------
+    inverse_spacing
+        For each cell, about one over the width that an end node stands for.
+    """
+
+    def __init__(
+        self, equations: Equations, cell: ReferenceCell, slopes: np.ndarray, comm: MPI.Comm
+    ) -> None:
+        self._equations, self._cell, self._comm = equations, cell, comm
+        total = slopes.sum(axis=2).max(axis=1)
+        squares = np.einsum("cnl,cnl->cn", slopes, slopes).max(axis=1)
+        self.inverse_spacing = total * (cell.size * (cell.size + 1) / 2)
+        self._widths = interleave(np.column_stack([self.inverse_spacing, total, squares]))
+        self._largest = aligned_zeros((RATES + len(equations.conserved_names), LANES))
+
+    @cached_property
+    def _loop(self) -> Loop:
+        return Loop(
+            scales_kernel(self._equations, self._cell),
+            self._comm,
+            first_nodes=first_nodes(len(self.inverse_spacing), self._cell.node_count),
+            inverse_widths=self._widths,
+            largest=self._largest,
+        )
+
+    def __call__(self, states: np.ndarray) -> Scales:
+        """Collective."""
+        self._largest.fill(0)
+        self._loop(states=states.ctypes.data)
+        largest = self._largest.max(axis=1)
+        self._comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
+        fastest, waves, diffusion = largest[:RATES].tolist()
+        return Scales(1 / fastest if fastest else np.inf, waves, diffusion, largest[RATES:])
+
+    def inverse_steps(self, states: np.ndarray) -> np.ndarray:
+        """At each node, one over its cell's own `stable_step`."""
+        equations, count = self._equations, self._cell.node_count
+        node = equations.node(columns(states.reshape(-1, count, len(equations.conserved_names))))
+        speed = fastest_wave(equations, node, self._cell.dimension)
+        rates = inverse_step(equations, node, speed, self.inverse_spacing[:, None])
+        by_cell = evaluate([rates], (len(self.inverse_spacing), count)).max(axis=(1, 2))
+        return np.repeat(by_cell, count)
