@@ -2,7 +2,7 @@
 
 import ctypes
 import platform
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache, lru_cache
 from hashlib import sha256
@@ -121,7 +121,7 @@ class Loop:
         with _vectorising(), translation.quickly():
             self._run = compile_global_kernel(_wrap(code, kernel.name, arguments, on_subsets), comm)
         self.kernel, self.comm, self.on_subsets = kernel, comm, on_subsets
-        self._event = PETSc.Log.Event(kernel.name)
+        self.event = PETSc.Log.Event(kernel.name)
         self.arrays = arrays | {
             each.name: aligned_zeros(each.size) for each in arguments if each.role == "work"
         }
@@ -141,17 +141,34 @@ class Loop:
 
     def __call__(self, subset: Any = None, **addresses: int) -> None:
         """A loop that is `on_subsets` takes the 32-bit numbers of the parts to run for."""
-        if self.kernel.constants and self._watch.has_changed():
-            self.arrays["constants"][:] = [value_of(each) for each in self.kernel.constants]
+        if self.kernel.constants:
+            self.read_constants()
         extent = (self.size,) if subset is None else (len(subset), subset.ctypes.data)
         if not extent[0]:
             return
         for name, address in addresses.items():
             if name in self._addresses:
                 self._addresses[name] = address
-        self._event.begin()
+        self.event.begin()
         self._run(0, *extent, *self._addresses.values())
-        self._event.end()
+        self.event.end()
+
+    def read_constants(self) -> None:
+        if self._watch.has_changed():
+            self.arrays["constants"][:] = [value_of(each) for each in self.kernel.constants]
+
+    @property
+    def argument_names(self) -> list[str]:
+        return list(self._addresses)
+
+    @property
+    def function(self) -> int:
+        """The address of the compiled loop."""
+        return ctypes.cast(self._run, ctypes.c_void_p).value or 0
+
+    def bind(self, addresses: Mapping[str, int]) -> list[int]:
+        """What `function` takes after its bounds."""
+        return [addresses.get(name, bound) for name, bound in self._addresses.items()]
 
 
 def compile_with_petsc(code: str, comm: MPI.Comm) -> ctypes.CDLL:

@@ -9,6 +9,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from sbp_firedrake.codegen.batch import Batch
+
 
 @cache
 def _row_type(width: int) -> MPI.Datatype:
@@ -46,6 +48,20 @@ class Exchange:
         other = copy.copy(self)
         other.target = target
         return other
+
+    @property
+    def is_idle(self) -> bool:
+        return self._forest is None
+
+    @property
+    def has_turns(self) -> bool:
+        return bool(self._turns)
+
+    def add_to(self, batch: Batch, offered: np.ndarray, is_end: bool) -> None:
+        """List `begin` or `end`, for an exchange with no turns."""
+        if self._forest is not None:
+            addresses = offered.ctypes.data, self.target.ctypes.data
+            batch.add_broadcast(is_end, self._forest, self._row, *addresses)
 
     def begin(self, offered: np.ndarray) -> None:
         if self._forest is not None:

@@ -129,7 +129,8 @@ def unchecked_metrics(mesh: fd.MeshGeometry, cell: ReferenceCell, kind: str) -> 
 def inverse_cell_widths(metrics: Metrics, cell: ReferenceCell) -> np.ndarray:
     """|∇ξ_l|, which is 2/h in a cube of width h, by owned cell, node and axis."""
     terms, jacobian = metrics.face_terms, metrics.jacobian.dat.data_ro
-    slopes = np.sqrt(np.einsum("nlm,nlm->nl", terms, terms)) / jacobian[:, None]
+    slopes = np.einsum("nlm,nlm->nl", terms, terms)
+    np.divide(np.sqrt(slopes, out=slopes), jacobian[:, None], out=slopes)
     return slopes.reshape(-1, cell.node_count, cell.dimension)
 
 

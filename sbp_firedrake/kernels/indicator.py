@@ -5,24 +5,27 @@ import numpy as np
 from sbp_firedrake.codegen.builder import Kernel
 from sbp_firedrake.codegen.lanes import LANES
 from sbp_firedrake.equations.base import Equations
+from sbp_firedrake.kernels.cell_order import CellBlocks, NodeOrder
 from sbp_firedrake.reference_cell import ReferenceCell
-from sbp_firedrake.symbolic import Vector, dot, maximum
+from sbp_firedrake.symbolic import dot, maximum
 
 # Keeps 0/0 away where the quantity is zero.
 _TINY = 1e-300
 
 
-def indicator_kernel(equations: Equations, cell: ReferenceCell, second_shell: float) -> Kernel:
+def indicator_kernel(
+    equations: Equations, cell: ReferenceCell, order: NodeOrder, second_shell: float
+) -> Kernel:
     """``energy`` = max(1 - S_{p-1}/S_p, σ (1 - S_{p-2}/S_{p-1})), of the indicator quantity.
 
     S_k sums the squared Legendre coefficients of degree at most k in every direction.
     """
     kernel, unknowns, count = Kernel("indicator"), len(equations.conserved_names), cell.node_count
-    node_index = kernel.local("node_index", count, LANES, dtype=np.int32)
-    states, values = kernel.shared("states"), kernel.work(count, LANES)
+    states, values = CellBlocks(kernel, count, unknowns, order), kernel.work(count, LANES)
+    states.read(kernel.shared("states"))
     with kernel.loop(count) as index, kernel.lanes() as lane:
-        state = Vector(states[node_index[index, lane] * unknowns + k] for k in range(unknowns))
-        kernel.store([values[index, lane]], [equations.indicator_quantity(equations.node(state))])
+        node = equations.node(states.at(index, lane))
+        kernel.store([values[index, lane]], [equations.indicator_quantity(node)])
 
     legendre = np.polynomial.legendre.legvander(cell.operator.nodes, cell.degree)
     to_modes = np.linalg.inv(legendre * np.sqrt(np.arange(cell.size) + 0.5))

@@ -2,11 +2,10 @@
 
 from functools import reduce
 
-import numpy as np
-
 from sbp_firedrake.codegen.builder import Kernel
 from sbp_firedrake.codegen.lanes import LANES
 from sbp_firedrake.equations.base import Equations
+from sbp_firedrake.kernels.cell_order import CellBlocks, NodeOrder, blocks_as_stored
 from sbp_firedrake.reference_cell import ReferenceCell
 from sbp_firedrake.symbolic import Scalar, Vector, absolute, if_less, maximum, minimum
 
@@ -17,15 +16,10 @@ _SAFE_CHANGE = 0.2
 
 
 class _EulerStepKernel(Kernel):
-    def __init__(self, name: str, equations: Equations, cell: ReferenceCell) -> None:
+    def __init__(self, name: str, equations: Equations) -> None:
         super().__init__(name)
         self.unknowns, self._equations = len(equations.conserved_names), equations
-        self._node_index = self.local("node_index", cell.node_count, LANES, dtype=np.int32)
         self.step, self.danger = self.shared("euler_step")[0], self.local("danger", LANES)
-
-    def at_node(self, name: str, index: Scalar, lane: Scalar) -> Vector:
-        array, start = self.shared(name), self._node_index[index, lane] * self.unknowns
-        return Vector(array[start + k] for k in range(self.unknowns))
 
     def quantities(self, state: Vector) -> list[Scalar]:
         return list(self._equations.positive_quantities(state).values())
@@ -33,38 +27,38 @@ class _EulerStepKernel(Kernel):
 
 def danger_kernel(equations: Equations, cell: ReferenceCell) -> Kernel:
     """Make ``danger`` positive for the cells that the step changes much."""
-    kernel = _EulerStepKernel("danger", equations, cell)
+    kernel, count = _EulerStepKernel("danger", equations), cell.node_count
+    states, rate = (blocks_as_stored(kernel, x, count, kernel.unknowns) for x in ("states", "rate"))
     with kernel.lanes() as lane:
         kernel.store([kernel.danger[lane]], [0.0])
-    with kernel.loop(cell.node_count) as index, kernel.lanes() as lane:
-        old = kernel.at_node("states", index, lane)
-        new = old + kernel.at_node("rate", index, lane) * kernel.step
+    with kernel.loop(count) as index, kernel.lanes() as lane:
+        old = states.at(index, lane)
+        new = old + rate.at(index, lane) * kernel.step
         pairs = zip(kernel.quantities(old), kernel.quantities(new), strict=True)
         excesses = [absolute(after - before) - _SAFE_CHANGE * before for before, after in pairs]
         kernel.store([kernel.danger[lane]], [reduce(maximum, excesses, kernel.danger[lane])])
     return kernel
 
 
-def correction_kernel(equations: Equations, cell: ReferenceCell) -> Kernel:
+def correction_kernel(equations: Equations, cell: ReferenceCell, order: NodeOrder) -> Kernel:
     """Add enough of the ``remainder`` to the rates of the cells that are blended or in danger.
 
     Each quantity is concave where the earlier ones are positive, so one pass for each is enough.
     ``lowest`` is lowered to the least of them after a first-order step of a cell in danger.
     """
-    kernel, count = _EulerStepKernel("correction", equations, cell), cell.node_count
+    kernel, count = _EulerStepKernel("correction", equations), cell.node_count
     shape, alpha = (count, kernel.unknowns, LANES), kernel.local("alpha", LANES)
     remainder, first_order = kernel.local("remainder", *shape), kernel.work(*shape)
-    rates, kept, shrink = kernel.work(*shape), kernel.work(LANES), kernel.work(LANES)
+    states, rates = (CellBlocks(kernel, count, kernel.unknowns, order) for _ in range(2))
+    states.read(kernel.shared("states"))
+    rates.read(kernel.shared("rate"))
+    kept, shrink = kernel.work(LANES), kernel.work(LANES)
     lowest = kernel.shared("lowest")
     with kernel.lanes() as lane:
         kernel.store([kept[lane], shrink[lane]], [1.0, 1.0])
     with kernel.loop(count) as index, kernel.lanes() as lane:
-        rate = kernel.at_node("rate", index, lane)
-        low = (
-            kernel.at_node("states", index, lane)
-            + (rate + remainder.rows(index, lane)) * kernel.step
-        )
-        kernel.store([*rates.rows(index, lane), *first_order.rows(index, lane)], [*rate, *low])
+        rate = rates.at(index, lane) + remainder.rows(index, lane)
+        kernel.store(first_order.rows(index, lane), states.at(index, lane) + rate * kernel.step)
     for k in range(len(kernel.quantities(first_order.rows(0, 0)))):
         with kernel.loop(count) as index, kernel.lanes() as lane:
             state = first_order.rows(index, lane)
@@ -78,7 +72,8 @@ def correction_kernel(equations: Equations, cell: ReferenceCell) -> Kernel:
             # A cell's result must not depend on which others share its group.
             factor = if_less(0.0, kernel.danger[lane] + alpha[lane], shrink[lane], 1.0)
             kernel.store_together([kept[lane], shrink[lane]], [kept[lane] * factor, 1.0])
-    with kernel.loop(count) as index, kernel.loop(LANES) as lane:
-        rate = rates.rows(index, lane) + remainder.rows(index, lane) * (1 - kept[lane])
-        kernel.store(kernel.at_node("rate", index, lane), rate)
+    with kernel.loop(count) as index, kernel.lanes() as lane:
+        rate = rates.at(index, lane)
+        kernel.store(rate, rate + remainder.rows(index, lane) * (1 - kept[lane]))
+    rates.write(kernel.shared("rate"))
     return kernel

@@ -48,7 +48,6 @@ class BlendedResidual(Residual):
             sites,
             setup.points,
             [each.mortars for each in setup.hanging],
-            arrays["node_index"],
         )
         self._danger, self._euler_step = np.zeros_like(self.blending.alpha), np.zeros(1)
         self._lowest, self._fastest = aligned_zeros(LANES), aligned_zeros(LANES)
@@ -81,7 +80,7 @@ class BlendedResidual(Residual):
         )
         if self._corrects:
             self._find_danger = Loop(danger_kernel(equations, cell), setup.comm, **arrays)
-            self._correct = on_groups(correction_kernel(equations, cell))
+            self._correct = on_groups(correction_kernel(equations, cell, setup.node_order))
             self._unused_rate = aligned_zeros(len(setup.jacobian) * unknowns)
         return [self._plain, self._blended, self._step]
 

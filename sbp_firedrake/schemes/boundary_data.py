@@ -66,12 +66,12 @@ class AmbientTemperature:
         ]
         given = BoundaryCondition.inflow_temperature
         self._inflows = [x for x in boundaries if type(x.condition).inflow_temperature is not given]
-        self._revision = -1
+        self._revision, self.follows_flow = -1, bool(self._wanted and not self._inflows)
 
     def update(self, states: np.ndarray) -> None:
         if not self._wanted:
             return
-        if not self._inflows:
+        if self.follows_flow:
             temperature = self._of_mean_state(states)
         elif self._revision != (revision := sum(data.revision for data in self._inflows)):
             parts = [(x.areas @ x.inflow_temperature(), x.areas.sum()) for x in self._inflows]

@@ -11,6 +11,7 @@ from sbp_firedrake.constants import ConstantWatch
 from sbp_firedrake.equations.base import Datum, Equations
 from sbp_firedrake.errors import MeshError, NonPhysicalStateError, format_point
 from sbp_firedrake.parallel import on_any_rank, require_agreement, smallest, warn
+from sbp_firedrake.schemes.clock import is_clock
 from sbp_firedrake.schemes.dependencies import checksum
 from sbp_firedrake.schemes.fields import Field, Sites, as_field
 from sbp_firedrake.schemes.states import conserved_states, require_valid
@@ -133,6 +134,11 @@ class Inputs:
     def damping_rate(self) -> float:
         """The sum of the strengths of the sponges on this rank, where each is strongest."""
         return sum(data.largest("strength") for data in self._data if "strength" in data.fields)
+
+    def depend_on_time(self) -> bool:
+        constants = (each for field in self._fields for each in field.constants)
+        moves = any(field.moves for field in self._fields)
+        return moves or any(map(is_clock, (*self._constants, *constants)))
 
     def reads(self, function: fd.Function) -> bool:
         return on_any_rank(self._mesh.comm, any(field.reads(function) for field in self._fields))

@@ -6,7 +6,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from sbp_firedrake.codegen.lanes import aligned_zeros, interleave, padded
+from sbp_firedrake.codegen.lanes import aligned_zeros, padded
 from sbp_firedrake.equations.base import Equations, TwoPointFunction, rusanov
 from sbp_firedrake.equations.euler import Euler
 from sbp_firedrake.equations.faces import Coupling
@@ -223,9 +223,7 @@ class Discretization(Scheme):
         """
         states, nodes = self.physical_states(q), owned_nodes(self.mesh, self.degree)
         energy = aligned_zeros(padded(len(nodes)))
-        indicator_loop(self.equations, self._sites, interleave(nodes), energy)(
-            states=states.ctypes.data
-        )
+        indicator_loop(self.equations, self._sites, energy)(states=states.ctypes.data)
         return self._by_cell("indicator", q, energy[: len(nodes)])
 
     def _by_cell(self, name: str, q: fd.Function, values: np.ndarray) -> fd.Function:

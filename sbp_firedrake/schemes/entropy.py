@@ -3,6 +3,7 @@
 import numpy as np
 from mpi4py import MPI
 
+from sbp_firedrake.codegen.batch import Sweep, over_cells
 from sbp_firedrake.codegen.lanes import LANES, aligned_zeros, first_nodes, interleave, padded
 from sbp_firedrake.codegen.loops import Loop
 from sbp_firedrake.equations.base import Equations
@@ -12,9 +13,12 @@ from sbp_firedrake.kernels.entropy import change_kernel, production_kernel
 class EntropyIntegrals:
     """For `weights` by cell and node. Making one is collective, and using it is not."""
 
-    def __init__(self, equations: Equations, weights: np.ndarray, comm: MPI.Comm) -> None:
+    def __init__(
+        self, equations: Equations, weights: np.ndarray, stages: int, comm: MPI.Comm
+    ) -> None:
         cells, count = weights.shape
         self._totals, self._lowest = aligned_zeros((4, LANES)), aligned_zeros(LANES)
+        self._productions = aligned_zeros((stages, LANES))
         arrays = {
             "first_nodes": first_nodes(cells, count),
             "weights": interleave(np.pad(weights, [(0, padded(cells) - cells), (0, 0)])),
@@ -24,11 +28,16 @@ class EntropyIntegrals:
         self._production = Loop(production_kernel(equations, count), comm, **arrays)
         self._change = Loop(change_kernel(equations, count), comm, **arrays)
 
-    def production(self, states: np.ndarray, rate: np.ndarray) -> float:
-        """∫ w·dq/dt."""
-        self._totals.fill(0)
-        self._production(states=states.ctypes.data, rate=rate.ctypes.data)
-        return sum(self._totals[0].tolist())
+    def clear_productions(self) -> None:
+        self._productions.fill(0)
+
+    def production_sweep(self, stage: int, states: np.ndarray, rate: np.ndarray) -> Sweep:
+        """It adds ∫ w·dq/dt to this stage's entry of `productions`."""
+        arrays = {"states": states, "rate": rate, "totals": self._productions[stage]}
+        return over_cells(self._production, LANES, **{k: x.ctypes.data for k, x in arrays.items()})
+
+    def productions(self) -> list[float]:
+        return self._productions.sum(axis=1).tolist()
 
     def change(self, start: np.ndarray, states: np.ndarray) -> list[float]:
         """The totals of `change_kernel`, and then 1 if `states` are not physical."""

@@ -14,20 +14,25 @@ from typing import Any, Self
 
 import numpy as np
 
-from sbp_firedrake.codegen.lanes import LANES, aligned_zeros
+from sbp_firedrake.codegen.batch import MOST_ARRAYS, Batch, Sweep, over_cells
+from sbp_firedrake.codegen.lanes import FACE_CHUNK, LANES, aligned_zeros
 from sbp_firedrake.codegen.loops import Loop
 from sbp_firedrake.geometry.exchange import Exchange
 from sbp_firedrake.geometry.face_points import Points
 from sbp_firedrake.kernels.cells import cell_kernel
 from sbp_firedrake.kernels.faces import boundary_kernel, interior_kernel
 from sbp_firedrake.kernels.hanging import mortar_kernel
+from sbp_firedrake.parallel import on_any_rank
 from sbp_firedrake.schemes.linearization import KernelLinearization
 from sbp_firedrake.schemes.residual_loops import ResidualLoops
 from sbp_firedrake.schemes.sparsity import Stencil
 
+# The nodes in a block of a batch, whose arrays then take a few megabytes of cache.
+_BLOCK_NODES = 8192
+
 
 class Residual:
-    """The `Operator` of flux differencing."""
+    """The `Operator` of flux differencing. It is also `Batchable`."""
 
     _has_shocks = False
     _cells: Loop
@@ -60,7 +65,15 @@ class Residual:
         points, mortars = setup.points, [each.mortars for each in setup.hanging]
         links = points.near.node, points.far_rank, points.far.node
         self._stencil = Stencil(setup.mesh, setup.cell, self._viscous, *links, mortars)
-        self._unknowns = setup.sizes.unknowns
+        self._unknowns, self._cell_nodes = setup.sizes.unknowns, setup.cell.node_count
+        exchanges = [*self._state_exchanges, *(self._trace_exchanges if self._viscous else ())]
+        names = [loop.argument_names for loop in loops]
+        self.is_batchable = not on_any_rank(
+            setup.comm,
+            self._has_shocks
+            or any(each.has_turns for each in exchanges)
+            or any("time" in each or len(each) > MOST_ARRAYS for each in names),
+        )
 
     @cached_property
     def linearization(self) -> KernelLinearization:
@@ -131,6 +144,69 @@ class Residual:
             for loop in self._hanging_traces:
                 loop()
             self._far_neighbours(rate=target)
+        return self._is_healthy()
+
+    def add_to(self, batch: Batch, states: np.ndarray, rate: np.ndarray, then: list[Sweep]) -> None:
+        """List a call, and `then` what may follow in each cell as soon as its rate is there."""
+        source, target = states.ctypes.data, rate.ctypes.data
+        block = LANES * max(1, _BLOCK_NODES // (LANES * self._cell_nodes))
+        (interior, *boundaries), linked = self._face_loops
+        ahead = self._add_overlapped(
+            batch,
+            (self._state_exchanges, states),
+            self._by_nodes(interior, inner=source, outer=source),
+            [(loop, {"inner": source}) for loop in boundaries],
+        )
+        for loop in linked:
+            batch.add(loop, inner=source)
+        cells = over_cells(self._cells, LANES, states=source, rate=target)
+        if not self._viscous:
+            batch.add_in_blocks([*ahead, cells, *then], block)
+            return
+        batch.add_in_blocks([*ahead, cells], block)
+        ahead = self._add_overlapped(
+            batch,
+            (self._trace_exchanges, self._own_traces),
+            self._by_nodes(self._local_neighbours, rate=target),
+            [(loop, {"inner": source}) for loop in self._boundary_traces],
+        )
+        for loop in self._hanging_traces:
+            batch.add(loop)
+        batch.add(self._far_neighbours, rate=target)
+        if ahead or then:
+            batch.add_in_blocks([*ahead, *then], block)
+
+    def _by_nodes(self, loop: Loop, **addresses: int) -> Sweep:
+        """For a loop that has an index into each of these arrays."""
+        lowest = [
+            loop.arrays[f"{name}_index"].reshape(loop.size, FACE_CHUNK).min(axis=1)
+            for name in addresses
+        ]
+        return Sweep(loop, addresses, np.min(lowest, axis=0) // (self._unknowns * self._cell_nodes))
+
+    @staticmethod
+    def _add_overlapped(
+        batch: Batch,
+        exchanged: tuple[list[Exchange], np.ndarray],
+        interior: Sweep,
+        boundaries: list[tuple[Loop, dict[str, int]]],
+    ) -> list[Sweep]:
+        """Returns `interior`, unless it has been spent on hiding an exchange."""
+        exchanges, offered = exchanged
+        for exchange in exchanges:
+            exchange.add_to(batch, offered, is_end=False)
+        for loop, addresses in boundaries:
+            batch.add(loop, **addresses)
+        if all(each.is_idle for each in exchanges):
+            return [interior]
+        batch.add(interior.loop, **interior.addresses)
+        for exchange in exchanges:
+            exchange.add_to(batch, offered, is_end=True)
+        return []
+
+    def run(self, batch: Batch) -> bool:
+        self._reset_health()
+        batch()
         return self._is_healthy()
 
     def totals(self, states: np.ndarray, rate: np.ndarray) -> np.ndarray:

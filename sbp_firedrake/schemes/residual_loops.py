@@ -26,6 +26,7 @@ from sbp_firedrake.geometry.metrics import Metrics
 from sbp_firedrake.kernels import faces as face_kernels
 from sbp_firedrake.kernels.sizes import Sizes
 from sbp_firedrake.kernels.sources import SourceTerms
+from sbp_firedrake.memory import release_freed_memory
 from sbp_firedrake.meshes.layout import node_order, owned_nodes
 from sbp_firedrake.schemes.buffers import Buffer
 from sbp_firedrake.schemes.hanging_loops import HangingLoops, buffer_sizes
@@ -176,15 +177,19 @@ class ResidualLoops:
         nodes = owned_nodes(self.mesh, cell.degree)
         groups, dimension = padded(cells) // LANES, cell.dimension
         line_metrics = aligned_zeros((groups, dimension, cell.node_count, dimension, LANES))
-        for axis, along in enumerate(cell.line_nodes):
-            terms = self.metrics.volume_terms[nodes[:, along.ravel()], axis]
-            line_metrics[:, axis] = interleave(
-                terms * np.repeat(cell.face_weights, cell.size)[:, None]
-            )
-        viscous = {}
+        weights, viscous = np.repeat(cell.face_weights, cell.size)[:, None], {}
         if self.coupling.equations.viscous:
-            terms = interleave(self.metrics.face_terms[nodes])
+            terms = aligned_zeros((groups, cell.node_count, dimension, dimension, LANES))
             viscous = {"viscous_metrics": terms, "traces": self.traces.part(0)}
+        release_freed_memory()
+        # In parts, since copies of the whole would set the peak of memory.
+        for first in range(0, groups, step := groups // 16 + 1):
+            part, own = slice(first, first + step), nodes[first * LANES : (first + step) * LANES]
+            for axis, along in enumerate(cell.line_nodes):
+                on_lines = self.metrics.volume_terms[own[:, along.ravel()], axis]
+                line_metrics[part, axis] = interleave(on_lines * weights)
+            if viscous:
+                terms[part] = interleave(self.metrics.face_terms[own])
         return dict(
             node_index=interleave(nodes),
             first_nodes=first_nodes(cells, cell.node_count),

@@ -16,6 +16,7 @@ from sbp_firedrake.equations.sources import ConstantMassFlow, Source
 from sbp_firedrake.errors import require_number
 from sbp_firedrake.geometry.metrics import Metrics, inverse_cell_widths
 from sbp_firedrake.geometry.search import PointSearch
+from sbp_firedrake.memory import release_freed_memory
 from sbp_firedrake.meshes.hierarchy import warn_of_lost_geometry
 from sbp_firedrake.meshes.layout import cell_nodes, nodal_space, tensor_grid
 from sbp_firedrake.parallel import on_any_rank, roll_call, warn
@@ -113,6 +114,7 @@ class Scheme:
         source_data: list[Data],
     ) -> None:
         """Make the `system`, from the parts that are each scheme's own."""
+        release_freed_memory()
         weights = self.weights.dat.data_ro
         scales = ScaleFinder(
             self.equations, self.cell, inverse_cell_widths(metrics, self.cell), self.comm

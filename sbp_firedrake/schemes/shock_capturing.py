@@ -10,7 +10,7 @@ import firedrake as fd
 import numpy as np
 from scipy.special import expit
 
-from sbp_firedrake.codegen.lanes import aligned_zeros, padded
+from sbp_firedrake.codegen.lanes import aligned_zeros, first_nodes, interleave, padded
 from sbp_firedrake.codegen.loops import Loop
 from sbp_firedrake.equations.base import Datum, Equations
 from sbp_firedrake.errors import require_number
@@ -18,6 +18,7 @@ from sbp_firedrake.geometry.exchange import Exchange
 from sbp_firedrake.geometry.face_points import FacePoints
 from sbp_firedrake.geometry.hanging import MortarPoints
 from sbp_firedrake.kernels.indicator import indicator_kernel
+from sbp_firedrake.meshes.layout import node_order, owned_nodes
 from sbp_firedrake.parallel import require_agreement
 from sbp_firedrake.schemes.data import Data
 from sbp_firedrake.schemes.fields import Sites
@@ -89,14 +90,17 @@ def shock_options(given: object, equations: Equations) -> ShockCapturing | None:
 def indicator_loop(
     equations: Equations,
     sites: Sites,
-    node_index: np.ndarray,
     energy: np.ndarray,
     second_shell: float | None = None,
 ) -> Loop:
     if second_shell is None:
         second_shell = {1: 0.0, 2: 0.1, 3: 0.1}.get(sites.cell.degree, 1.0)
-    kernel = indicator_kernel(equations, sites.cell, float(second_shell))
-    return Loop(kernel, sites.comm, node_index=node_index, energy=energy)
+    cell, order = sites.cell, node_order(sites.mesh, sites.cell.degree)
+    layout = {"first_nodes": first_nodes(len(sites.positions) // cell.node_count, cell.node_count)}
+    if order is None:
+        layout = {"node_index": interleave(owned_nodes(sites.mesh, cell.degree))}
+    kernel = indicator_kernel(equations, cell, order, float(second_shell))
+    return Loop(kernel, sites.comm, energy=energy, **layout)
 
 
 class Blending:
@@ -109,7 +113,6 @@ class Blending:
         sites: Sites,
         points: FacePoints,
         mortars: list[MortarPoints],
-        node_index: np.ndarray,
     ) -> None:
         cell, self._options = sites.cell, options
         self._cells = cells = len(sites.positions) // cell.node_count
@@ -132,9 +135,7 @@ class Blending:
 
         self._threshold = 0.5 * 10 ** (-1.8 * cell.size**0.25)
         self._energy = aligned_zeros(padded(cells))
-        self._indicator = indicator_loop(
-            equations, sites, node_index, self._energy, options.second_shell
-        )
+        self._indicator = indicator_loop(equations, sites, self._energy, options.second_shell)
         self.constants = self._indicator.constants
 
         inner, outer, near, far = (

@@ -7,6 +7,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from sbp_firedrake.codegen.batch import Batch, Sweep
 from sbp_firedrake.equations.base import Equations
 from sbp_firedrake.parallel import on_any_rank, smallest
 from sbp_firedrake.schemes.boundary_data import AmbientTemperature, BoundaryData
@@ -71,6 +72,19 @@ class Subcells(Protocol):
         """One over the positive Euler step of all ranks; infinite for non-physical states."""
 
 
+@runtime_checkable
+class Batchable(Protocol):
+    """What an `Operator` supplies if its calls can be listed in a `Batch`."""
+
+    is_batchable: bool
+
+    def add_to(self, batch: Batch, states: np.ndarray, rate: np.ndarray, then: list[Sweep]) -> None:
+        """List a call, and `then` what may follow in each cell as soon as its rate is there."""
+
+    def run(self, batch: Batch) -> bool:
+        """Returns whether all of its calls would have."""
+
+
 class System:
     """All that a solver may use of a scheme. Every method is collective.
 
@@ -110,6 +124,9 @@ class System:
         self._ambient = AmbientTemperature(sites.comm, boundaries, weights)
         self.scales, self.model = scales, model
         self._subcells: Any = operator if isinstance(operator, Subcells) else None
+        is_batchable = isinstance(operator, Batchable) and operator.is_batchable
+        is_fixed = mass_flow is None and not self._ambient.follows_flow
+        self._batchable: Any = operator if is_batchable and is_fixed else None
         self.captures_shocks = self._subcells is not None
         blending = operator.blending if isinstance(operator, Subcells) else None
         self.blending = blending if blending and blending.follows_flow else None
@@ -146,6 +163,13 @@ class System:
         if physical and euler_step and self.captures_shocks:
             physical = self._subcells.keep_positive(states, rate, euler_step)
         return physical
+
+    def batchable(self, states: np.ndarray, t: float) -> Batchable | None:
+        """The operator with its data up to date, if those stay the same through a step."""
+        if self._batchable is None or self.inputs.depend_on_time():
+            return None
+        self._update(states, t, None)
+        return self._batchable
 
     @property
     def linearization(self) -> Linearization:
@@ -200,9 +224,9 @@ class System:
         sizes = self.scales(states).sizes
         return np.where(sizes > 0, sizes, 1.0)
 
-    def entropy_integrals(self) -> EntropyIntegrals:
+    def entropy_integrals(self, stages: int) -> EntropyIntegrals:
         weights = self.weights.reshape(-1, self._sites.cell.node_count)
-        return EntropyIntegrals(self._equations, weights, self.comm)
+        return EntropyIntegrals(self._equations, weights, stages, self.comm)
 
     def damping_rate(self) -> float:
         """The strongest sponge's."""

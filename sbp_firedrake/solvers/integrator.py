@@ -71,8 +71,7 @@ class Integrator:
             require_relaxable(self.ts, self.method)
             tableau = self.tableau()
             assert tableau is not None
-            self.relaxation = Relaxation(system, self.states, tableau.order)
-            self._weights = tableau.b
+            self.relaxation = Relaxation(system, self.states, tableau)
         self._runge_kutta: dict[str, RungeKutta] = {}
         self._callbacks, self._has_other_ranks = Callbacks(), system.comm.size > 1
         self._end_is_checked, self._euler_step, self.positive_step = False, 0.0, math.inf
@@ -169,7 +168,7 @@ class Integrator:
             if ts.getConvergedReason() < 0:
                 raise TooManyRejections
             if self.relaxation and not self.method.fused:
-                self.relaxation.relax(self._start(), size * self._weights)
+                self.relaxation.relax(self._start(), size)
             if self.method.follows_positive_step and not self.data_reads_q:
                 self._end_is_checked = self.find_positive_step()
             if not self._end_is_checked and (violation := self.system.violation(self.states)):
@@ -219,11 +218,13 @@ class Integrator:
                 method.set_tolerances(*self.tolerances.values())
             step = (self._start(), t, h, after_good)
             # Data that is written in q must never see a stage that follows a bad one.
-            if self._has_other_ranks and not self.data_reads_q:
-                found = method.step(self._own_rate, *step, is_retry, ranks_agree=False)
-                is_retry = True  # if it has failed, to learn where
+            if not self.data_reads_q:
+                batched = self.system.batchable(self.states, t) if method.can_batch else None
+                if batched or self._has_other_ranks:
+                    found = method.step(self._own_rate, *step, is_retry, False, batched)
+                    is_retry = True  # if it has failed, to learn where
             if found is None:
-                found = method.step(self.rate, *step, is_retry, ranks_agree=True)
+                found = method.step(self.rate, *step, is_retry, stops_at_fault=True)
             if found is not None:
                 self._end_is_checked, error[0] = method.checks_end, found
         except BaseException as raised:

@@ -11,6 +11,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from sbp_firedrake.codegen.batch import Sweep, over_cells
 from sbp_firedrake.codegen.builder import Kernel
 from sbp_firedrake.codegen.lanes import aligned_zeros
 from sbp_firedrake.codegen.loops import Loop
@@ -109,6 +110,13 @@ class LowStorage:
 
     def add_error(self) -> None:
         self._error()
+
+    def update_sweep(self, stage: int) -> Sweep:
+        """Any `update` but the first, for a batch."""
+        return over_cells(self._update, start=self._start, coefficients=self._addresses[stage])
+
+    def error_sweep(self) -> Sweep:
+        return over_cells(self._error)
 
     def clear(self) -> None:
         for values in self._sums.values():

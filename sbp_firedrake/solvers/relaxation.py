@@ -10,7 +10,9 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from sbp_firedrake.codegen.batch import Sweep
 from sbp_firedrake.schemes.system import System
+from sbp_firedrake.solvers.methods import Tableau
 
 # γ is 1 + O(hᵖ⁻¹). One that is further off belongs to a step that is too long.
 _LARGEST_STRETCH = 0.5
@@ -34,32 +36,41 @@ class Relaxation:
         Whether a step with no γ is left as it is, with `was_skipped` set, and does not raise.
     """
 
-    def __init__(self, system: System, states: np.ndarray, order: int) -> None:
+    def __init__(self, system: System, states: np.ndarray, tableau: Tableau) -> None:
         self._comm, self._states = system.comm, states
-        self._integrals = system.entropy_integrals()
-        self._order, self._last_step, self._last_gamma = order, math.inf, 1.0
-        self._productions: list[float] = []
+        self._integrals = system.entropy_integrals(len(tableau.rows))
+        self._order, self._last_step, self._last_gamma = tableau.order, math.inf, 1.0
+        self._weights, self._stage = tableau.rows[-1], 0
         self.gamma, self.is_optional, self.was_skipped = 1.0, False, False
 
     def begin(self) -> None:
-        self._productions.clear()
-        self.gamma, self.was_skipped = 1.0, False
+        self._integrals.clear_productions()
+        self.gamma, self.was_skipped, self._stage = 1.0, False, 0
 
     def add_stage(self, stage: np.ndarray, rate: np.ndarray) -> None:
-        self._productions.append(self._integrals.production(stage, rate))
+        """The next one of this step."""
+        loop, addresses, _ = self._integrals.production_sweep(self._stage, stage, rate)
+        loop(**addresses)
+        self._stage += 1
 
-    def relax(self, start: np.ndarray, weights: np.ndarray, is_physical: bool = True) -> None:
-        """Move the states along the step, whose stages have these `weights`, h b. Collective.
+    def stage_sweep(self, number: int, rate: np.ndarray) -> Sweep:
+        """`add_stage`, for a batch."""
+        return self._integrals.production_sweep(number, self._states, rate)
+
+    def relax(self, start: np.ndarray, h: float, is_physical: bool = True) -> None:
+        """Move the states along the step of size `h` from `start`. Collective.
 
         A step that is not physical is left for its owner to refuse.
         """
-        totals = np.array([*self._integrals.change(start, self._states), *self._productions])
+        totals = np.array(
+            [*self._integrals.change(start, self._states), *self._integrals.productions()]
+        )
         totals[4] += not is_physical
         self._comm.Allreduce(MPI.IN_PLACE, totals)
         if totals[4] or not np.isfinite(totals).all():
             return
         productions = totals[5:]
-        produced = float(weights @ productions)
+        produced = h * float(self._weights @ productions)
         if productions.max() <= 0:
             produced = min(produced, 0.0)  # Some methods have negative weights.
         try:

@@ -6,9 +6,10 @@ from collections.abc import Callable
 import numpy as np
 from mpi4py import MPI
 
-from sbp_firedrake.schemes.system import System
+from sbp_firedrake.codegen.batch import Batch, batch_library
+from sbp_firedrake.schemes.system import Batchable, System
 from sbp_firedrake.solvers.methods import Tableau
-from sbp_firedrake.solvers.registers import registers_for
+from sbp_firedrake.solvers.registers import LowStorage, registers_for
 from sbp_firedrake.solvers.relaxation import Relaxation
 
 # (states, t, rate) -> whether the states are physical.
@@ -22,6 +23,8 @@ class RungeKutta:
     ----------
     checks_end
         Whether a step ends with the rate of the new state, which the next one then starts from.
+    can_batch
+        Whether the method's updates can be listed in a `Batch`.
     """
 
     def __init__(
@@ -33,7 +36,6 @@ class RungeKutta:
         relaxation: Relaxation | None,
     ) -> None:
         self._states, self._comm, self._relaxation = states, system.comm, relaxation
-        self._weights = tableau.rows[-1]
         self._times = tableau.c.tolist()[: len(tableau.rows)]
         self._error_needs_end = tableau.first_same_as_last
         # Shock capturing corrects a rate for the size of its step, and the next is not yet known.
@@ -49,6 +51,10 @@ class RungeKutta:
         self._registers = registers_for(
             tableau, states, len(self._atol), self._comm, norm if self._estimates_error else None
         )
+        self.can_batch = isinstance(self._registers, LowStorage) and len(self._times) > 1
+        # Now, since ranks may come to list their batches at different times.
+        self._library = batch_library(self._comm)
+        self._batches: dict[int, tuple[Batch, Batch]] = {}
 
     def set_tolerances(self, rtol: float, atol: np.ndarray) -> None:
         self._rtol[0] = rtol
@@ -64,12 +70,14 @@ class RungeKutta:
         h: float,
         after_good_step: bool,
         is_retry: bool,
-        ranks_agree: bool,
+        stops_at_fault: bool,
+        batched: Batchable | None = None,
     ) -> float | None:
         """Step from `start`, and return the error in tolerances.
 
-        It is None if a stage is not physical on some rank. Unless the `ranks_agree` on that in
-        `evaluate`, they go on to the end of the step.
+        It is None if a stage is not physical on some rank. For a step that `stops_at_fault` the
+        ranks must agree on that in `evaluate`. A `batched` operator takes its place after the
+        first stage.
         """
         states, registers, totals = self._states, self._registers, self._totals
         if is_retry:
@@ -81,31 +89,49 @@ class RungeKutta:
         registers.begin(h, start.ctypes.data, reuses_last)
         if relaxation := self._relaxation:
             relaxation.begin()
-        rates, is_physical = registers.rates, True
-        for stage, time in enumerate(self._times):
+        rates, is_physical, totals[0] = registers.rates, True, 0.0
+        for stage, time in enumerate(self._times[: 1 if batched else None]):
             if stage or not reuses_last:
                 is_physical &= evaluate(states, t + h * time, rates[stage])
-                if ranks_agree and not is_physical:
+                if stops_at_fault and not is_physical:
                     return None
             if relaxation:
                 relaxation.add_stage(states, rates[stage])
             registers.update(stage)
-        totals[0] = 0.0
+        if batched:
+            stages, end = self._listed(batched, start.ctypes.data)
+            is_physical &= batched.run(stages)
         if self._estimates_error and not self._error_needs_end:
             registers.add_error()
         if relaxation:
             # Before the last rate, which then serves both the next step and the error estimate.
-            relaxation.relax(start, h * self._weights, is_physical)
+            relaxation.relax(start, h, is_physical)
             h *= relaxation.gamma
-        if self.checks_end:
+        if batched:
+            is_physical &= batched.run(end)
+        elif self.checks_end:
             is_physical &= evaluate(states, t + h, rates[-1])
-        if self._estimates_error and self._error_needs_end:
-            registers.add_error()
+            if self._estimates_error and self._error_needs_end:
+                registers.add_error()
         totals[1] = not is_physical
-        if not ranks_agree or (self._estimates_error and self._comm.size > 1):
+        if self._comm.size > 1 and (self._estimates_error or not stops_at_fault):
             self._comm.Allreduce(MPI.IN_PLACE, totals)
         squares, faults = totals.tolist()
         if faults:
             return None
         self._has_last, self._is_finite = self.checks_end, math.isfinite(squares)
         return math.sqrt(squares / self._length)
+
+    def _listed(self, operator: Batchable, start: int) -> tuple[Batch, Batch]:
+        """The stages after the first, and the rate of the new state."""
+        if start not in self._batches:
+            registers, states, relaxation = self._registers, self._states, self._relaxation
+            assert isinstance(registers, LowStorage)
+            stages, end, rate = Batch(self._library), Batch(self._library), registers.rates[0]
+            for stage in range(1, len(self._times)):
+                entropy = [relaxation.stage_sweep(stage, rate)] if relaxation else []
+                operator.add_to(stages, states, rate, [*entropy, registers.update_sweep(stage)])
+            has_error = self._estimates_error and self._error_needs_end
+            operator.add_to(end, states, rate, [registers.error_sweep()] if has_error else [])
+            self._batches = {start: (stages, end)}
+        return self._batches[start]

@@ -12,6 +12,7 @@ from pyadjoint import stop_annotating
 
 from sbp_firedrake.constants import is_constant, is_ufl
 from sbp_firedrake.errors import ConvergenceError, NonPhysicalStateError, require_number
+from sbp_firedrake.memory import release_freed_memory
 from sbp_firedrake.parallel import announce, on_any_rank, require_agreement, roll_call, warn
 from sbp_firedrake.schemes.annotation import record_refusal
 from sbp_firedrake.schemes.clock import Time, keeping_time, set_time
@@ -84,7 +85,9 @@ class TimeStepper:
         self.record = RunRecord(self.t, is_relaxed=bool(relaxation))
         with self._in_control(), stop_annotating():
             self._refresh_data()
+            release_freed_memory()
             self._control = StepControl(self._integrator)
+        release_freed_memory()
         self._last_seen, self._revision = self._integrator.checksum(), -1
 
     def __setattr__(self, name: str, value: Any) -> None:
