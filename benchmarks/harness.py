@@ -76,8 +76,8 @@ class Run:
         self.nodes = scheme.weights.function_space().dim()
         self.stepper.advance()
         self._dt, self._steps = self.stepper.dt, 1
-        self._stages = self._count_stages()
-        self._steps = max(1, round(seconds / (1e-9 * self() * self._stages * self.nodes)))
+        self.stages = self._count_stages()
+        self._steps = max(1, round(seconds / (1e-9 * self() * self.stages * self.nodes)))
 
     def _count_stages(self) -> int:
         """The right-hand sides in a step, less the one that it takes over from the step before."""
@@ -96,13 +96,14 @@ class Run:
         stepper.solve(1e9, progress=False)
         seconds = max(self.scheme.comm.allgather(time.perf_counter() - start))
         steps, rejections = stepper.steps - steps, ts.getStepRejections() - rejections
-        stages = self._stages * (steps + rejections)
+        stages = self.stages * (steps + rejections)
         # The first rate is found anew after q was changed, and in a fused step after a rejection.
         integrator = stepper._integrator
         if integrator.method.fused and not self.scheme.system.captures_shocks:
             stages += 1 + rejections
         elif (tableau := integrator.tableau()) and tableau.first_same_as_last:
             stages += 1 + rejections * integrator.method.fused
+        self.stages_run = stages
         return 1e9 * seconds / (stages * self.nodes)
 
 

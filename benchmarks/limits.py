@@ -6,6 +6,7 @@ import time
 from collections import defaultdict
 from statistics import median
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pymbolic.primitives as pymbolic
@@ -24,16 +25,21 @@ parser.add_argument("--degrees", nargs="+", type=int, default=[3, 7])
 options = parse(parser)
 
 
-def flops(kernel: Kernel) -> int:
+def passes(kernel: Kernel, loops: tuple[str, ...]) -> float:
+    """A loop that starts after another's index has half of its extent, on average."""
+    return math.prod(kernel.extents[loop] / (1 + (loop in kernel.after)) for loop in loops)
+
+
+def flops(kernel: Kernel) -> float:
     """In one pass. A division, root or logarithm counts as one, and a change of sign as none."""
-    total = 0
+    total = 0.0
     for loops, target, value in kernel.statements:
         nodes = ExpressionGraph([value]).nodes if target is not None else []
         for node, operands in nodes:
             count = len(operands) - 1 - sum(nodes[each][0] == -1 for each in operands)
             if operands and not isinstance(node, pymbolic.If):
                 each = 1 if isinstance(node, pymbolic.Call) else max(count, 0)
-                total += each * math.prod(kernel.extents[loop] for loop in loops)
+                total += each * passes(kernel, loops)
     return total
 
 
@@ -62,7 +68,9 @@ def multiply_adds() -> Any:
 
 def streaming(size: int) -> Any:
     """a = b + s·c, over `size` bytes in all."""
-    arrays = {name: aligned_zeros((size // 24 // 512, 512)) for name in ("start", "stage", "rate0")}
+    arrays = {
+        name: aligned_zeros((size // 24 // 512, 512)) for name in ("start", "states", "rate0")
+    }
     for array in arrays.values():
         array += 1
     return rate_of(Loop(stage_kernel(1, 512), MPI.COMM_SELF, factors=np.ones(1), **arrays), size)
@@ -80,9 +88,12 @@ def report(equations: str, degree: int) -> None:
         work[loop.kernel.name] += loop.size * flops(loop.kernel), moved * bool(loop.size)
         call(loop, **addresses)
 
-    Loop.__call__ = counting  # type: ignore[method-assign, assignment]
-    run.stepper.advance()
-    Loop.__call__ = call  # type: ignore[method-assign]
+    # One step, with its loops called from Python.
+    with (
+        mock.patch.object(Loop, "__call__", counting),
+        mock.patch.object(run.scheme.system, "batchable", lambda states, t: None),
+    ):
+        run.stepper.advance()
 
     def logged(name: str) -> dict:
         return PETSc.Log.Event(name).getPerfInfo()
@@ -92,10 +103,9 @@ def report(equations: str, degree: int) -> None:
     for _ in range(options.turns):
         before = {name: logged(name) for name in work}
         times["all"].append(run())
-        stages = logged("sbp_cells")["count"] - before["sbp_cells"]["count"]
         for name in work:
             times[name].append(
-                1e9 * (logged(name)["time"] - before[name]["time"]) / stages / run.nodes
+                1e9 * (logged(name)["time"] - before[name]["time"]) / run.stages_run / run.nodes
             )
         for name, (value,) in in_turns(probes, 1).items():
             limits[name].append(value)
@@ -109,7 +119,7 @@ def report(equations: str, degree: int) -> None:
         f"{'arithmetic':>12}{'bandwidth':>11}"
     )
     for name, amounts in work.items():
-        (operations, moved), ns = amounts / (3 * run.nodes), median(times[name])
+        (operations, moved), ns = amounts / (run.stages * run.nodes), median(times[name])
         print(
             f"{name:24}{ns:6.1f}{operations:8.0f}{moved:8.0f}"
             f"{operations / ns / peak:12.0%}{moved / ns / bandwidth:11.0%}",

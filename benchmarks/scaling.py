@@ -17,7 +17,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--cells", type=int, default=16, help="along each edge")
 parser.add_argument("--degree", type=int, default=3)
 parser.add_argument("--model", action="store_true", help="time nothing, so any ranks will do")
-parser.add_argument("--cost", type=float, default=70, help="of the model: ns for a node and stage")
+parser.add_argument("--cost", type=float, default=55, help="of the model: ns for a node and stage")
 parser.add_argument("--latency", type=float, default=2e-6, help="of the model: s for a message")
 parser.add_argument("--bandwidth", type=float, default=1e9, help="of the model: bytes/s for a rank")
 options = parse(parser)
@@ -46,12 +46,12 @@ def speed_up(equations: str) -> None:
         f"{equations:15} {median(times['one']):.1f} ns on 1 rank, {median(times['all']):.1f} on "
         f"{world.size}: {ratio(times['one'], times['all']):.2f} times as fast "
         f"(best turns: {min(times['one']) / min(times['all']):.2f}). "
-        f"Independent copies reach {ratio(times['one'], times['copies']):.2f}."
+        f"That is {ratio(times['copies'], times['all']):.0%} of what independent copies reach."
     )
 
 
 def model() -> None:
-    """Navier–Stokes with no overlap: two exchanges a stage, and four reductions every three."""
+    """Navier–Stokes with no overlap: two exchanges a stage, and two reductions every five."""
     points = FacePoints(curved_box(options.cells, 1), ReferenceCell(3, 1))
     most = np.max(
         world.allgather([len(points.faces.shared.inner), len(set(points.far_rank))]), axis=0
@@ -70,7 +70,7 @@ def model() -> None:
     for cells in (4096, 512, 64, 8):
         work = 1e-9 * options.cost * cells * size**3
         halo = surface * cells ** (2 / 3) * size**2 * (5 + 4) * 8 / options.bandwidth
-        messages = [2 * neighbours + 4 / 3 * math.log2(count) for count in counts]
+        messages = [2 * neighbours + 2 / 5 * math.log2(count) for count in counts]
         show(
             f"{cells:14}"
             + "".join(f"{work / (work + halo + n * options.latency):14.0%}" for n in messages)

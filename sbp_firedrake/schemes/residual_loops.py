@@ -181,15 +181,16 @@ class ResidualLoops:
         if self.coupling.equations.viscous:
             terms = aligned_zeros((groups, cell.node_count, dimension, dimension, LANES))
             viscous = {"viscous_metrics": terms, "traces": self.traces.part(0)}
+        volume_terms, face_terms = self.metrics.volume_terms, self.metrics.face_terms
         release_freed_memory()
         # In parts, since copies of the whole would set the peak of memory.
         for first in range(0, groups, step := groups // 16 + 1):
-            part, own = slice(first, first + step), nodes[first * LANES : (first + step) * LANES]
+            some, own = slice(first, first + step), nodes[first * LANES : (first + step) * LANES]
             for axis, along in enumerate(cell.line_nodes):
-                on_lines = self.metrics.volume_terms[own[:, along.ravel()], axis]
-                line_metrics[part, axis] = interleave(on_lines * weights)
+                on_lines = volume_terms[own[:, along.ravel()], axis]
+                line_metrics[some, axis] = interleave(on_lines * weights)
             if viscous:
-                terms[part] = interleave(self.metrics.face_terms[own])
+                terms[some] = interleave(face_terms[own])
         return dict(
             node_index=interleave(nodes),
             first_nodes=first_nodes(cells, cell.node_count),

@@ -13,6 +13,8 @@ from sbp_firedrake.solvers.step_sizes import step_sizes
 _SMALLEST_FRACTION = 1e-6
 # An adaptive step may dip that low for so many steps, to get past a jump in the data.
 _MOST_TINY_STEPS = 500
+# Nor will a run end if that many are cut for a non-physical stage, at this part of a stable step.
+_CRAWLING_FRACTION = 1e-3
 # BDF starts with a step of first order, which would hold every order to 2. So fixed steps start
 # this much shorter, and grow by a factor at which BDF stays stable.
 _BDF_START, _BDF_GROWTH = 2.0**-8, 1.25
@@ -35,6 +37,7 @@ class StepControl:
         self._integrator, self._ts, self._method = integrator, integrator.ts, integrator.method
         self._system, self._relaxation = integrator.system, integrator.relaxation
         self._step_reduction, self._tiny_steps, self._newton_failures = 1.0, 0, 0
+        self._crawling_cuts = 0
         # By kind, for each is given once; None after that.
         self._warnings: dict[str, str | None] = {}
         self._starts_gently = (
@@ -72,6 +75,9 @@ class StepControl:
         if method.adaptive and was_accepted and size < full_size and ts.getTimeStep() > 0.9 * size:
             ts.setTimeStep(max(ts.getTimeStep(), full_size))
         self.sizes.follow(wanted)
+        if self._crawling_cuts > _MOST_TINY_STEPS:
+            self._crawling_cuts = 0
+            raise self._collapse(f"and steps keep being cut to {size:.1e}")
         if self.sizes.may_stall:
             upcoming = ts.getTimeStep()
             self._refuse_to_stall(upcoming if method.adaptive else min(upcoming, full_size))
@@ -120,6 +126,8 @@ class StepControl:
                     attempt = f"even with a step of {size:.1e}"
                     attempt += f", the last that {limit_met} allows" if limit_met else ""
                     raise failure(self._system, raised.violation, raised.t, attempt, t) from None
+        is_crawling = full_size < _CRAWLING_FRACTION * self.sizes.cautious_step
+        self._crawling_cuts = (self._crawling_cuts + bool(first_fault)) * is_crawling
         if first_fault and not method.adaptive and not method.follows_positive_step:
             self._note_cut(first_fault, wanted, size)
         return size, full_size, lands

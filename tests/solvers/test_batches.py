@@ -1,0 +1,75 @@
+"""Steps that run from a list of calls are those that Python would make."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from support import EULER, NAVIER_STOKES, far_field, gas_state
+
+import sbp_firedrake as sbp
+from sbp_firedrake.codegen.batch import Batch
+
+STREAM = (1.2, 0.5, -0.3, 0.9)
+FIXED = {"ts_adapt_type": "none", "ts_dt": 1e-3}
+
+
+@pytest.fixture
+def batches_run(monkeypatch):
+    calls, call = [], Batch.__call__
+    monkeypatch.setattr(Batch, "__call__", lambda batch: calls.append(call(batch)))
+    return calls
+
+
+def square(periodic=True):
+    return sbp.PerturbedSquareMesh(7, degree=3, eta=0.5, periodic=periodic)
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("equations", [EULER, NAVIER_STOKES], ids=["euler", "navier_stokes"])
+def test_blocks_of_cells_give_the_same_steps(equations, batches_run, monkeypatch):
+    monkeypatch.setattr("sbp_firedrake.schemes.residual._BLOCK_NODES", 1)
+    hanging = sbp.refine(square(periodic=False), lambda x: x[:, 0] > 0.5)
+    for mesh, conditions in [(square(), None), (hanging, far_field(STREAM))]:
+        ends = []
+        for is_batched in (False, True):
+            scheme = sbp.Discretization(mesh, equations, degree=3, boundary_conditions=conditions)
+            if not is_batched:
+                scheme.system._batchable = None
+            stepper = sbp.TimeStepper(scheme, scheme.interpolate(gas_state(2)))
+            batches_run.clear()
+            stepper.solve(0.002)
+            assert bool(batches_run) == is_batched
+            ends.append((stepper.steps, stepper.q.dat.data_ro.copy()))
+        assert ends[0][0] == ends[1][0] and np.allclose(ends[0][1], ends[1][1], rtol=0, atol=1e-12)
+
+
+def test_every_stage_sees_its_own_time(batches_run):
+    clock, time = fd.Constant(0.0), sbp.Time()
+    for heating in (
+        [0, 0, 0, 2 * clock],
+        [0, 0, 0, 2 * time],
+        lambda x, t: np.outer(np.ones(len(x)), [0, 0, 0, 2 * t]),
+        sbp.Source(lambda equations, node, x, t: sbp.symbolic.Vector([0, 0, 0, 2 * t])),
+        sbp.Source(lambda equations, node, x, t: sbp.symbolic.Vector([0, 0, 0, 2 * time])),
+    ):
+        scheme = sbp.Discretization(square(), EULER, degree=3, source=heating)
+        q = scheme.interpolate(STREAM)
+        before = q.dat.data_ro[:, 3].copy()
+        sbp.TimeStepper(scheme, q, t=clock.assign(0), solver_parameters=FIXED).solve(0.003)
+        assert q.dat.data_ro[:, 3] - before == pytest.approx(0.003**2, abs=1e-13)
+    assert not batches_run
+
+
+def test_a_constant_that_a_monitor_changes_is_followed(batches_run):
+    power = fd.Constant(0.0)
+    own = sbp.Source(lambda equations, node, x, t: sbp.symbolic.Vector([0, 0, 0, power]))
+    scheme = sbp.Discretization(square(), EULER, degree=3, source=[own, [0, 0, 0, power]])
+    stepper = sbp.TimeStepper(scheme, q := scheme.interpolate(STREAM), solver_parameters=FIXED)
+    energies = []
+
+    def monitor(ts, step, t, vector):
+        power.assign(step > 0)
+        energies.append(q.dat.data_ro[0, 3])
+
+    stepper.ts.setMonitor(monitor)
+    stepper.solve(0.003)
+    assert batches_run and np.diff(energies)[[0, 2]] == pytest.approx([0, 2e-3], abs=1e-13)
