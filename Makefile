@@ -7,7 +7,7 @@ export OMPI_MCA_rmaps_base_oversubscribe := 1
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 export OMP_NUM_THREADS := 1
 
-.PHONY: demo env test lint check-install
+.PHONY: demo env test validate lint check-install
 
 demo: env
 	$(RUN) demos/vortex.py
@@ -16,9 +16,12 @@ env:
 	@scripts/env.sh
 
 # The tests' ranks share cores, so they must not spin while they wait.
-test: export OMPI_MCA_mpi_yield_when_idle := 1
+test validate: export OMPI_MCA_mpi_yield_when_idle := 1
 test: env
-	$(RUN) -m pytest --numprocesses 2 --dist loadfile
+	$(RUN) -m pytest --numprocesses 2 --dist loadfile -m "not validation"
+
+validate: env
+	$(RUN) -m pytest --numprocesses 2 --dist loadfile -m validation
 
 lint: env
 	$(RUN) -m ruff check .

@@ -57,7 +57,10 @@ def solve(flow: Flow, parameters: dict[str, Any]) -> tuple[int, np.ndarray]:
     """The right-hand sides of a whole run, and its last state."""
     scheme, state, end, _ = flow
     q, system = scheme.interpolate(state), scheme.system
-    with mock.patch.object(system, "own_rate", wraps=system.own_rate) as counted:
+    with (
+        mock.patch.object(system, "batchable", lambda states, t: None),
+        mock.patch.object(system, "own_rate", wraps=system.own_rate) as counted,
+    ):
         sbp.TimeStepper(scheme, q, solver_parameters=parameters).solve(end, progress=False)
     return counted.call_count, scheme.states(q).copy()
 

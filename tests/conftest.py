@@ -29,6 +29,13 @@ def pytest_xdist_setupnodes():
     clean_environment()
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.get_closest_marker("validation_in_parallel") and "nprocs=1" not in item.name:
+            item.add_marker(pytest.mark.validation)
+
+
 def pytest_collection_finish():
     from firedrake.petsc import PETSc
 

@@ -203,7 +203,8 @@ def steps():
         "adaptive: default": None,
         "adaptive: basic": {"ts_rk_type": "5bs", "ts_adapt_type": "basic", "ts_rk_fused": False},
         "adaptive: tight": {"ts_rtol": 1e-9, "ts_atol": 1e-9, "ts_exact_final_time": "matchstep"},
-        "rk4 at its own step": {"ts_rk_type": "4"},
+        # The step that the release chose for itself. The choice now follows the flow.
+        "rk4 at its own step": {"ts_rk_type": "4", "ts_dt": 0.005406727665950315},
         "ssp": {"ts_type": "ssp", "ts_ssp_type": "rk104", "ts_dt": 0.002},
         "euler": {"ts_type": "euler", "ts_dt": 0.002, "ts_max_steps": 4},
         "glee": {"ts_type": "glee", "ts_dt": 0.002},

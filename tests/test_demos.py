@@ -24,6 +24,7 @@ def test_vortex_on_two_ranks(tmp_path):
     assert is_picture(tmp_path / "results" / "vortex.png")
 
 
+@pytest.mark.validation
 def test_paper_study_shares_out_its_rows_and_keeps_them(tmp_path):
     arguments = ["--degrees", 2, "--etas", 0.5, "--output", tmp_path, "--metrics", "optimized"]
     assert demo("paper_study", *arguments, ranks=2).count(" took ") == 4
@@ -40,6 +41,7 @@ def test_paper_study_shares_out_its_rows_and_keeps_them(tmp_path):
     assert is_picture(tmp_path / "convergence.png") and is_picture(tmp_path / "ratios.png")
 
 
+@pytest.mark.validation
 def test_compare_dg(tmp_path):
     arguments = ["--degree", 1, "--cells", 2, 4, "--turbulence-cells", 2, "--end", 0.5]
     output = demo("compare_dg", *arguments, "--output", tmp_path / "plots.png")
@@ -49,6 +51,7 @@ def test_compare_dg(tmp_path):
     assert is_picture(tmp_path / "plots.png")
 
 
+@pytest.mark.validation
 def test_taylor_green(tmp_path):
     demo("taylor_green", "--cells", 4, "--end", 0.3, "--output", tmp_path)
     start = np.genfromtxt(tmp_path / "history.csv", delimiter=",", names=True)[0]
@@ -56,6 +59,7 @@ def test_taylor_green(tmp_path):
     assert is_picture(tmp_path / "dissipation.png")
 
 
+@pytest.mark.validation
 def test_cylinder_goes_on_from_its_checkpoint(tmp_path):
     demo("cylinder", "--end", 0.5, "--output", tmp_path)
     output = demo("cylinder", "--end", 1, "--output", tmp_path, ranks=2)
@@ -65,12 +69,14 @@ def test_cylinder_goes_on_from_its_checkpoint(tmp_path):
     assert is_picture(tmp_path / "wake.png")
 
 
+@pytest.mark.validation
 def test_shedding(tmp_path):
     demo("shedding", "--end", 0.3, "--output", tmp_path)
     history = np.genfromtxt(tmp_path / "history.csv", delimiter=",", names=True)
     assert history["viscous_force1_cylinder"][-1] > 0 and is_picture(tmp_path / "wake.png")
 
 
+@pytest.mark.validation
 def test_shock_demos(tmp_path):
     assert float(re.search(r"density is (\S+)\. ", demo("shock_tube", cwd=tmp_path))[1]) < 0.02
     output = demo("bow_shock", "--cells", 10, "--output", tmp_path)
@@ -80,6 +86,7 @@ def test_shock_demos(tmp_path):
     assert 0 < history["blended_share"][-1] < 0.1 and is_picture(tmp_path / "schlieren.png")
 
 
+@pytest.mark.validation
 def test_refinement(tmp_path):
     output = demo("refinement", "--levels", 3, "--output", tmp_path / "a.png", ranks=2)
     local, uniform = np.array(re.findall(r"error (\S+) .* on (\d+) nodes", output), float)
@@ -87,6 +94,7 @@ def test_refinement(tmp_path):
     assert is_picture(tmp_path / "a.png")
 
 
+@pytest.mark.validation
 def test_aerofoil(tmp_path):
     output = demo("aerofoil", "--angles", 0, 1.25, "--around", 24, "--output", tmp_path, ranks=2)
     lifts = np.array(re.findall(r"°: cl (\S+),", output), float)

@@ -38,7 +38,6 @@ _CHOICES = {
     "ts_ssp_type": ("rks2", "rks3", "rk104"),
     "ts_adapt_type": ("dsp", "basic", "none", "glee"),
 }
-_DEFAULTS = {"ts_type": "rk", "ts_rk_type": "rdpk35"}
 # The names that most scripts use, which PETSc now warns about.
 _RENAMED = {
     "ts_dt": "ts_time_step",
@@ -110,6 +109,14 @@ def _gather(parameters: Mapping[str, Any], prefix: str | None) -> OptionsManager
             options.to_delete.discard(new)
             del database[old]
     return options
+
+
+def _usual_rk(given: Mapping[str, Any], captures_shocks: bool) -> str:
+    if captures_shocks:
+        return "ssp43"
+    # rdpk35 gains by its longer steps alone, and would only add stages to fixed ones.
+    is_fixed = "ts_time_step" in given and given.get("ts_adapt_type") == "none"
+    return "3bs" if is_fixed else "rdpk35"
 
 
 def _adaptor(given: Mapping[str, Any], defaults: dict[str, str], captures_shocks: bool) -> str:
@@ -214,7 +221,7 @@ def configure(
         "TimeStepper cannot act on the options",
     )
     _check_numbers(given)
-    defaults: dict[str, Any] = _DEFAULTS | ({"ts_rk_type": "ssp43"} if captures_shocks else {})
+    defaults: dict[str, Any] = {"ts_type": "rk", "ts_rk_type": _usual_rk(given, captures_shocks)}
     adaptor = _adaptor(given, defaults, captures_shocks)
     cfl = _cfl(given, adaptor, implicit)
     from_command_line = given.keys() - options.to_delete

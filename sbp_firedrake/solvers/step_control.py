@@ -55,6 +55,12 @@ class StepControl:
             self._step_reduction = _BDF_START
         self.sizes.notice_change(state_replaced)
 
+    def forget_history(self) -> None:
+        """Go on as a run resumed from here would, so that explicit steps restart exactly."""
+        if self._method.adaptive and not self._method.implicit:
+            self.notice_change(state_replaced=True)
+            self.sizes.carry_on(self._ts.getTimeStep(), same_nodes=True)
+
     def step(self, limit: float) -> None:
         """Take one good step, which ends at `limit` or before."""
         ts, method = self._ts, self._method

@@ -240,6 +240,8 @@ class TimeStepper:
             writer.write(outputs)
             if self._notice_changes():
                 writer.follow()
+            if any(output.saves_state for output in outputs):
+                self._control.forget_history()
 
     def _view(self, option: str) -> None:
         with self._method.options.inserted_options():

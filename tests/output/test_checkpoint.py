@@ -127,6 +127,7 @@ def check_kinds_of_mesh(folder):
 
 
 @pytest.mark.parallel([1, 3])
+@pytest.mark.validation_in_parallel
 def test_reading(shared_path):
     check_version_1()
     check_bad_files(shared_path)

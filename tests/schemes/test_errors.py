@@ -95,7 +95,7 @@ def bad_options():
         build(interior_penalty=-1)
     scheme = build()
     for parameters, message in [
-        ({"ts_type": "beuler"}, "Choose from 'rk'"),
+        ({"ts_type": "rosw"}, "Choose from 'rk'"),
         ({"ts_rk_type": "45"}, "'5bs'"),
         ({"ts_rtoll": 1e-3}, "'ts_rtoll'.*ts_rtol"),
         ({"ts_rk_type": "4", "ts_adapt_type": "dsp"}, "needs an error estimate"),
@@ -146,7 +146,8 @@ def test_a_law_that_gives_a_negative_viscosity_is_refused():
 def a_run_that_fails_in_one_place():
     scheme = build(source=lambda x, t: np.outer((x > 0.99).all(axis=1), [0, 0, 0, 0, -1e7]))
     q = scheme.interpolate(STREAM)
-    with pytest.raises(sbp.NonPhysicalStateError, match=r"pressure is .* at \(1, 1, 1\)"):
+    # All the corners of the periodic cube are one point.
+    with pytest.raises(sbp.NonPhysicalStateError, match=r"pressure is .* at \(-?1, -?1, -?1\)"):
         sbp.TimeStepper(scheme, q).solve(1.0)
     assert np.isfinite(scheme.entropy(q))
 

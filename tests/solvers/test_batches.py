@@ -1,5 +1,7 @@
 """Steps that run from a list of calls are those that Python would make."""
 
+import itertools
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -24,11 +26,11 @@ def square(periodic=True):
 
 
 @pytest.mark.parallel([1, 3])
-@pytest.mark.parametrize("equations", [EULER, NAVIER_STOKES], ids=["euler", "navier_stokes"])
-def test_blocks_of_cells_give_the_same_steps(equations, batches_run, monkeypatch):
+def test_blocks_of_cells_give_the_same_steps(batches_run, monkeypatch):
     monkeypatch.setattr("sbp_firedrake.schemes.residual._BLOCK_NODES", 1)
     hanging = sbp.refine(square(periodic=False), lambda x: x[:, 0] > 0.5)
-    for mesh, conditions in [(square(), None), (hanging, far_field(STREAM))]:
+    meshes = [(square(), None), (hanging, far_field(STREAM))]
+    for equations, (mesh, conditions) in itertools.product([EULER, NAVIER_STOKES], meshes):
         ends = []
         for is_batched in (False, True):
             scheme = sbp.Discretization(mesh, equations, degree=3, boundary_conditions=conditions)

@@ -83,8 +83,12 @@ def test_cfl_one_is_stable_and_near_the_limit(kind, viscosity, parameters):
 
 
 @pytest.mark.parallel([1, 3])
-@pytest.mark.parametrize("parameters", [RK104, CK45, {"ts_cfl": 0.5}], ids=str)
-def test_steps_follow_the_speed_of_sound(parameters):
+def test_steps_follow_the_speed_of_sound():
+    for parameters in (RK104, CK45, {"ts_cfl": 0.5}):
+        heat_fourfold(parameters)
+
+
+def heat_fourfold(parameters):
     energy = EULER.gas_constant / 0.4
     stepper = stepper_for(parameters, (1, 0, 0, 1), source=(0, 0, 0, 30 * energy))
     first = stepper.dt

@@ -7,6 +7,7 @@ from support import EULER, NAVIER_STOKES, gas_state, periodic, rough_gas
 
 import sbp_firedrake as sbp
 
+JOINED = {1: sbp.Periodic(2)}
 METHODS = [
     {"ts_rtol": 1e-4, "ts_atol": 1e-4},
     {"ts_rk_type": "rdpk49", "ts_rtol": 1e-4, "ts_atol": 1e-4},
@@ -52,18 +53,13 @@ def test_entropy_is_constant_without_dissipation(parameters):
 
 
 @pytest.mark.parallel([1, 3])
-@pytest.mark.parametrize(
-    "mesh",
-    [
-        lambda: fd.PeriodicIntervalMesh(5, 2.0),
-        lambda: sbp.refine(square(), lambda x: x[:, 0] > 0.3),
-        periodic,
-    ],
-    ids=["1D", "hanging", "3D"],
-)
-def test_entropy_is_constant_on_any_mesh(mesh):
-    stepper = stepper_for(scheme_on(mesh(), dissipation="none"), METHODS[0])
-    assert np.ptp(entropies(stepper, 0.3)) < 1e-13
+def test_entropy_is_constant_on_any_mesh_even_with_empty_ranks():
+    line = sbp.Discretization(
+        fd.IntervalMesh(2, 2.0), EULER, degree=3, dissipation="none", boundary_conditions=JOINED
+    )
+    hanging = sbp.refine(square(), lambda x: x[:, 0] > 0.3)
+    for scheme in (line, *(scheme_on(x, dissipation="none") for x in (hanging, periodic()))):
+        assert np.ptp(entropies(stepper_for(scheme, METHODS[0]), 0.6)) < 1e-13
 
 
 @pytest.mark.parametrize(

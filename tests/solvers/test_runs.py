@@ -60,12 +60,17 @@ def test_the_tail_of_a_distant_pulse_does_not_set_the_steps():
     assert stepper.steps < 3000 and scheme.errors(stepper.q, pulse)["u"] < 1e-3
 
 
-def test_watching_changes_the_answer_by_less_than_the_tolerance(tmp_path):
+def test_watching_changes_the_answer_by_less_than_the_time_error(tmp_path):
     plain, watched = stepper_for(), stepper_for()
+    exact = stepper_for({"ts_rk_type": "5bs", "ts_rtol": 1e-13, "ts_atol": 1e-13})
     plain.solve(0.1)
+    exact.solve(0.1)
     outputs = [sbp.History(tmp_path / "a.csv", every=0.003), sbp.Callback(repr, every_steps=1)]
     watched.solve(0.1, outputs=outputs)
-    assert np.allclose(plain.q.dat.data_ro, watched.q.dat.data_ro, rtol=1e-7, atol=1e-7)
+    change, error = (
+        np.linalg.norm(x.q.dat.data_ro - plain.q.dat.data_ro) for x in (watched, exact)
+    )
+    assert change < error < 1e-6 * np.linalg.norm(plain.q.dat.data_ro)
 
 
 def test_time_follows_the_stepper_and_q_knows_its_time():
@@ -164,6 +169,7 @@ def test_one_rank_can_stop_or_fail_a_run():
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.validation_in_parallel
 def test_a_failure_at_a_boundary_names_it():
     conditions = {1: sbp.SlipWall(), 2: sbp.FarField((1e-6, 90, 1e-3))}
     scheme = sbp.Discretization(
@@ -174,3 +180,15 @@ def test_a_failure_at_a_boundary_names_it():
             scheme, scheme.interpolate(STREAM), solver_parameters={"ts_rtol": 1e-3}
         ).solve(1)
     assert "resol" not in str(caught.value)
+
+
+def test_adaptive_steps_go_on_from_a_checkpoint_exactly(tmp_path):
+    unbroken, checkpoint = stepper_for(), sbp.Checkpoint(tmp_path / "run.h5")
+    unbroken.solve(0.1, outputs=checkpoint)
+    saved = sbp.load_checkpoint(checkpoint.path)
+    resumed = saved.resume(sbp.Discretization(saved.mesh, EULER, degree=3))
+    for stepper in (unbroken, resumed):
+        stepper.solve(0.3)
+    assert resumed.steps == unbroken.steps and resumed.dt == pytest.approx(unbroken.dt, rel=1e-6)
+    found = [np.sort(stepper.q.dat.data_ro, axis=0) for stepper in (unbroken, resumed)]
+    assert np.allclose(*found, rtol=0, atol=1e-12)
