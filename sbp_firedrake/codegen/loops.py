@@ -2,6 +2,7 @@
 
 import ctypes
 import platform
+import shlex
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache, lru_cache
@@ -45,10 +46,18 @@ _PRAGMAS = """
 _INTERLEAVE = ', "schedule-insns", "sched-pressure"'
 
 
+@cache
+def _loop_flags() -> str:
+    # As system folders PETSc's are searched last, so that our own short petsc.h is found.
+    folders = [*petsctools.get_petsc_dirs(prefix="-isystem", subdir="include")]
+    folders.append(f"-I{Path(__file__).with_name('include')}")
+    return f"{_FLAGS} {_X86_FLAGS * (platform.machine() == 'x86_64')} {shlex.join(folders)}"
+
+
 @contextmanager
-def _vectorising() -> Iterator[None]:
+def _with_loop_flags() -> Iterator[None]:
     users = configuration["cflags"]
-    configuration["cflags"] = f"{_FLAGS} {_X86_FLAGS * (platform.machine() == 'x86_64')} {users}"
+    configuration["cflags"] = f"{_loop_flags()} {users}"
     try:
         yield
     finally:
@@ -118,7 +127,7 @@ class Loop:
         code = _PRAGMAS.format(_INTERLEAVE * kernel.interleaves) + inline_functions.C_CODE + code
         arguments = tuple(each for each in kernel.arguments if each.name in used)
         # Loopy's own cache warns of collisions between the wrappers, and PyOP2's makes it needless.
-        with _vectorising(), translation.quickly():
+        with _with_loop_flags(), translation.quickly():
             self._run = compile_global_kernel(_wrap(code, kernel.name, arguments, on_subsets), comm)
         self.kernel, self.comm, self.on_subsets = kernel, comm, on_subsets
         self.event = PETSc.Log.Event(kernel.name)
@@ -177,6 +186,11 @@ def compile_with_petsc(code: str, comm: MPI.Comm) -> ctypes.CDLL:
     linking = (*flags(prefix="-L", subdir="lib"), *flags(prefix="-Wl,-rpath,", subdir="lib"))
     headers = (*flags(prefix="-I", subdir="include"),)
     return load(petsc_build() + code, "c", cppargs=headers, ldargs=(*linking, "-lpetsc"), comm=comm)
+
+
+def drop_layout_vector(function: Any) -> None:
+    """PyOP2 keeps a whole Vec for each space, for its sizes. It is made again if wanted."""
+    vars(function.dat.dataset).pop("layout_vec", None)
 
 
 def whole_data(function: Any) -> Any:

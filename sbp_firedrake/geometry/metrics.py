@@ -5,10 +5,11 @@ from functools import lru_cache
 
 import firedrake as fd
 import numpy as np
+from firedrake.petsc import PETSc
 
 from sbp_firedrake.codegen.builder import Kernel
 from sbp_firedrake.codegen.lanes import interleave
-from sbp_firedrake.codegen.loops import Loop
+from sbp_firedrake.codegen.loops import Loop, drop_layout_vector
 from sbp_firedrake.errors import MeshError, format_point, require_choice
 from sbp_firedrake.kernels.metrics import KINDS, distinct_kind, metrics_kernel
 from sbp_firedrake.meshes.coordinates import true_coordinates
@@ -120,6 +121,9 @@ def unchecked_metrics(mesh: fd.MeshGeometry, cell: ReferenceCell, kind: str) -> 
         coordinates=coordinates.dat.data_ro_with_halos,
         **{name: function.dat.data for name, function in results.items()},
     )()
+    for function in results.values():
+        drop_layout_vector(function)
+    PETSc.garbage_cleanup(mesh.comm)
     volume = results["metrics"]
     return Metrics(
         volume, results.get("analytic", volume), results["jacobian"], results["positions"]
