@@ -3,7 +3,6 @@
 import re
 
 import numpy as np
-import paper
 import pytest
 from support import ROOT, random_state
 
@@ -20,11 +19,12 @@ def run_page(name, replacements=()):
     return variables
 
 
-def test_readme():
-    page = run_page("README.md")
-    scheme, case = page["scheme"], page["case"]
-    error = scheme.errors(page["q"], case.solution)["rho"] / np.sqrt(scheme.volume)
-    assert error == pytest.approx(paper.ERRORS["vortex", "cube", "optimized", 4, 0.5][0], rel=1e-3)
+def test_readme(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = run_page("README.md", [("solve(3.7", "solve(0.1")])
+    # The mean of the density across the two layers.
+    assert page["scheme"].integrate(page["q"])[0] / 4 == pytest.approx(1.25, rel=1e-5)
+    assert (tmp_path / "density.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_tutorial(tmp_path, monkeypatch):

@@ -23,6 +23,7 @@ class _Stages(ctypes.Structure):
 
 # PETSc keeps one list of methods for the whole process.
 _registered: set[str] = set()
+_NO_VALUES = np.empty(0)
 
 
 class Hooks:
@@ -68,7 +69,7 @@ class Hooks:
         values, count = ctypes.POINTER(ctypes.c_double)(), ctypes.c_int(-1)
         self._call("GetStartOfStep", ctypes.byref(values), ctypes.byref(count))
         if count.value <= 0:
-            return None if count.value else np.empty(0)
+            return None if count.value else _NO_VALUES
         if self._start is None or self._start[0] != ctypes.addressof(values.contents):
             array = np.ctypeslib.as_array(values, (count.value,))
             self._start = ctypes.addressof(values.contents), array

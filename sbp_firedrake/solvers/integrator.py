@@ -205,6 +205,8 @@ class Integrator:
             self._callbacks.raised, name = None, self.ts.getRKType()
             self._euler_step = h / self.method.euler_steps
             if name not in self._runge_kutta:
+                if self.relaxation and not self.relaxation.is_for(self._hooks.tableau()):
+                    raise ValueError("With relaxation, choose ts_rk_type in solver_parameters.")
                 self._runge_kutta.clear()
                 self._runge_kutta[name] = RungeKutta(
                     self._hooks.tableau(),

@@ -43,6 +43,9 @@ class Relaxation:
         self._weights, self._stage = tableau.rows[-1], 0
         self.gamma, self.is_optional, self.was_skipped = 1.0, False, False
 
+    def is_for(self, tableau: Tableau) -> bool:
+        return np.array_equal(self._weights, tableau.rows[-1])
+
     def begin(self) -> None:
         self._integrals.clear_productions()
         self.gamma, self.was_skipped, self._stage = 1.0, False, 0

@@ -129,3 +129,6 @@ def test_other_refusals():
         stepper_for(scheme_on(), {"ts_rk_fused": False})
     with pytest.raises(TypeError, match="relaxation must be True or False"):
         stepper_for(scheme_on(), relaxation="no")
+    (stepper := stepper_for(scheme_on())).ts.setRKType("rdpk49")
+    with pytest.raises(ValueError, match="choose ts_rk_type in solver_parameters"):
+        stepper.advance()
