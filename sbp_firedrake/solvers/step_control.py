@@ -83,7 +83,7 @@ class StepControl:
         self.sizes.follow(wanted)
         if self._crawling_cuts > _MOST_TINY_STEPS:
             self._crawling_cuts = 0
-            raise self._collapse(f"and steps keep being cut to {size:.1e}")
+            raise self._collapse(f"and the step has shrunk to {size:.1e}")
         if self.sizes.may_stall:
             upcoming = ts.getTimeStep()
             self._refuse_to_stall(upcoming if method.adaptive else min(upcoming, full_size))
@@ -132,11 +132,17 @@ class StepControl:
                     attempt = f"even with a step of {size:.1e}"
                     attempt += f", the last that {limit_met} allows" if limit_met else ""
                     raise failure(self._system, raised.violation, raised.t, attempt, t) from None
-        is_crawling = full_size < _CRAWLING_FRACTION * self.sizes.cautious_step
-        self._crawling_cuts = (self._crawling_cuts + bool(first_fault)) * is_crawling
+        self._count_crawling(full_size / self.sizes.cautious_step, bool(first_fault))
         if first_fault and not method.adaptive and not method.follows_positive_step:
             self._note_cut(first_fault, wanted, size)
         return size, full_size, lands
+
+    def _count_crawling(self, fraction: float, was_cut: bool) -> None:
+        """After one cut, a state at the edge may also hold adaptive steps down without another."""
+        if fraction >= _CRAWLING_FRACTION:
+            self._crawling_cuts = 0
+        elif was_cut or (self._crawling_cuts and fraction < _SMALLEST_FRACTION):
+            self._crawling_cuts += 1
 
     def _limit_met(self, fault: BadStage, rejections: int) -> str | None:
         """The option that forbids another try."""

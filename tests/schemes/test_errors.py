@@ -146,8 +146,7 @@ def test_a_law_that_gives_a_negative_viscosity_is_refused():
 def a_run_that_fails_in_one_place():
     scheme = build(source=lambda x, t: np.outer((x > 0.99).all(axis=1), [0, 0, 0, 0, -1e7]))
     q = scheme.interpolate(STREAM)
-    # All the corners of the periodic cube are one point.
-    with pytest.raises(sbp.NonPhysicalStateError, match=r"pressure is .* at \(-?1, -?1, -?1\)"):
+    with pytest.raises(sbp.NonPhysicalStateError, match=r"pressure is .* at \(1, 1, 1\)"):
         sbp.TimeStepper(scheme, q).solve(1.0)
     assert np.isfinite(scheme.entropy(q))
 
