@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
+from mpi4py import MPI
 
 from sbp_firedrake.errors import MeshError, format_point
 from sbp_firedrake.geometry.exchange import fetch
-from sbp_firedrake.geometry.faces import mesh_faces
-from sbp_firedrake.geometry.metrics import Metrics
+from sbp_firedrake.geometry.faces import Pairs, mesh_faces
+from sbp_firedrake.geometry.metrics import MetricArrays, Metrics
 from sbp_firedrake.meshes.layout import cell_nodes, nodal_space, owned_nodes
 from sbp_firedrake.parallel import gather_rows, global_min
 from sbp_firedrake.reference_cell import ReferenceCell
@@ -46,7 +47,7 @@ class Points:
     def __len__(self) -> int:
         return len(self.node)
 
-    def __getitem__(self, chosen: np.ndarray) -> "Points":
+    def __getitem__(self, chosen: np.ndarray | slice) -> "Points":
         return Points(self.face[chosen], self.side[chosen], self.number[chosen], self.node[chosen])
 
     def where(self, is_replaced: np.ndarray, others: "Points") -> "Points":
@@ -54,8 +55,22 @@ class Points:
         return Points(*(np.where(is_replaced, *pair) for pair in pairs))
 
 
-def _concatenate(first: Points, second: Points) -> Points:
-    return Points(*map(np.concatenate, zip(astuple(first), astuple(second), strict=True)))
+def concatenate(*parts: Points) -> Points:
+    return Points(*map(np.concatenate, zip(*(vars(each).values() for each in parts), strict=True)))
+
+
+def points_on(
+    cell: ReferenceCell,
+    nodes: np.ndarray,
+    faces: np.ndarray,
+    orientations: np.ndarray | None = None,
+) -> Points:
+    """Return the points of `faces` in the given orientations, if the cells have these `nodes`."""
+    orientations = np.zeros_like(faces) if orientations is None else orientations
+    local, face = cell.orientations[orientations].ravel(), np.repeat(faces, cell.face_size)
+    owner, side = np.divmod(face, cell.face_count)
+    parts = face, side, face * cell.face_size + local, nodes[owner, cell.face_nodes[side, local]]
+    return Points(*(part.astype(np.int32) for part in parts))
 
 
 class Link(NamedTuple):
@@ -67,74 +82,67 @@ class Link(NamedTuple):
     rotation: np.ndarray | None
 
 
-class FacePoints:
-    """This class lists and pairs the face points of a mesh at one degree.
+class FaceLinks:
+    """This class pairs the face points of the cells that a rank holds.
 
     Attributes
     ----------
-    inner, outer
-        The two sides of the faces interior to this rank's partition.
+    nodes
+        The node numbers of each cell.
+    interior, inner, outer
+        The conforming faces between two of these cells, and the points on their two sides.
     near, far
-        The two sides of the faces on a partition boundary or a periodic boundary. `far` is
-        numbered as on `far_rank`.
+        The two sides of the faces on a partition boundary, and after them those on a periodic
+        boundary. `far` is numbered as on `far_rank`.
+    periodic_start
+        The index in `near` of the first periodic point.
     rotations
         The slices of `far` whose vectors must be rotated, each with its matrix.
     """
 
-    def __init__(self, mesh: fd.MeshGeometry, cell: ReferenceCell) -> None:
-        self.comm, self.cell, self.faces = mesh.comm, cell, mesh_faces(mesh)
-        self._nodes = owned_nodes(mesh, cell.degree)
-        interior, shared = self.faces.interior, self.faces.shared
-        self.inner, self.outer = (
-            self.on(interior.inner),
-            self.on(interior.outer, interior.orientation),
-        )
-        self.near = self.on(shared.inner)
+    def __init__(
+        self, comm: MPI.Comm, cell: ReferenceCell, nodes: np.ndarray, interior: Pairs, shared: Link
+    ) -> None:
+        self.comm, self.cell, self.nodes, self.interior = comm, cell, nodes, interior
+        self.inner = self.on(interior.inner)
+        self.outer = self.on(interior.outer, interior.orientation)
+        self.near, self.far, self.far_rank, _ = shared
+        self.periodic_start = len(self.near)
         self.rotations: list[tuple[slice, np.ndarray]] = []
-
-        space = nodal_space(mesh, cell.degree)
-        halo = self.on(shared.outer, shared.orientation, cell_nodes(space))
-        nodes = space.dof_dset.lgmap.apply(halo.node)
-        starts = np.cumsum([0, *self.comm.allgather(self._nodes.size)])
-        self.far_rank = np.searchsorted(starts, nodes, side="right") - 1
-        nodes = nodes - starts[self.far_rank]
-        shift = cell.face_count * (nodes // cell.node_count - halo.face // cell.face_count)
-        self.far = Points(halo.face + shift, halo.side, halo.number + shift * cell.face_size, nodes)
 
     def add(self, link: Link) -> None:
         if link.rotation is not None:
             self.rotations.append(
                 (slice(len(self.far), len(self.far) + len(link.far)), link.rotation)
             )
-        self.near, self.far = _concatenate(self.near, link.near), _concatenate(self.far, link.far)
+        self.near, self.far = concatenate(self.near, link.near), concatenate(self.far, link.far)
         self.far_rank = np.concatenate([self.far_rank, link.far_rank])
 
-    def on(
-        self,
-        faces: np.ndarray,
-        orientations: np.ndarray | None = None,
-        nodes: np.ndarray | None = None,
-    ) -> Points:
-        """Return the points of `faces` in the given orientations.
-
-        `nodes` holds the node numbers of each cell, by default of the owned cells only.
-        """
-        cell = self.cell
-        orientations = np.zeros_like(faces) if orientations is None else orientations
-        local = cell.orientations[orientations].ravel()
-        face, nodes = np.repeat(faces, cell.face_size), self._nodes if nodes is None else nodes
-        owner, side = np.divmod(face, cell.face_count)
-        parts = (
-            face,
-            side,
-            face * cell.face_size + local,
-            nodes[owner, cell.face_nodes[side, local]],
-        )
-        return Points(*(part.astype(np.int32) for part in parts))
+    def on(self, faces: np.ndarray, orientations: np.ndarray | None = None) -> Points:
+        """Return the points of `faces` in the given orientations."""
+        return points_on(self.cell, self.nodes, faces, orientations)
 
     def far_values(self, values: np.ndarray) -> np.ndarray:
         """Fetch ``values[far.node]`` from the ranks that own those nodes."""
         return fetch(self.comm, values, self.far_rank, self.far.node)
+
+
+class FacePoints(FaceLinks):
+    """These are the links of the cells that a rank owns in a mesh, with the mesh's `faces`."""
+
+    def __init__(self, mesh: fd.MeshGeometry, cell: ReferenceCell) -> None:
+        self.faces, owned = mesh_faces(mesh), owned_nodes(mesh, cell.degree)
+        shared = self.faces.shared
+        space = nodal_space(mesh, cell.degree)
+        halo = points_on(cell, cell_nodes(space), shared.outer, shared.orientation)
+        nodes = space.dof_dset.lgmap.apply(halo.node)
+        starts = np.cumsum([0, *mesh.comm.allgather(owned.size)])
+        far_rank = np.searchsorted(starts, nodes, side="right") - 1
+        nodes = nodes - starts[far_rank]
+        shift = cell.face_count * (nodes // cell.node_count - halo.face // cell.face_count)
+        far = Points(halo.face + shift, halo.side, halo.number + shift * cell.face_size, nodes)
+        link = Link(points_on(cell, owned, shared.inner), far, far_rank, None)
+        super().__init__(mesh.comm, cell, owned, self.faces.interior, link)
 
     def refuse_mismatched_faces(self, metrics: Metrics) -> None:
         """Raise unless each face's two normals are opposite, since its flux is computed once."""
@@ -165,7 +173,7 @@ def _outward(points: Points) -> np.ndarray:
     return (2.0 * (points.side % 2) - 1)[:, None]
 
 
-def normals(metrics: Metrics, points: Points) -> np.ndarray:
+def normals(metrics: Metrics | MetricArrays, points: Points) -> np.ndarray:
     """Return the outward normals N, scaled by the surface Jacobian."""
     return metrics.face_terms[points.node, points.axis] * _outward(points)
 

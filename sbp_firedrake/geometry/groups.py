@@ -1,12 +1,15 @@
 """The layout in which the kernels keep nodal values: groups of cells, one in each SIMD lane."""
 
+from typing import Self
+
 import firedrake as fd
 import numpy as np
+from mpi4py import MPI
 
 from sbp_firedrake.codegen.lanes import LANES, aligned_zeros, interleave, require_small_index
 from sbp_firedrake.codegen.loops import Loop
 from sbp_firedrake.kernels.packing import packing_kernel
-from sbp_firedrake.meshes.layout import owned_cells, owned_nodes
+from sbp_firedrake.meshes.layout import owned_cells
 from sbp_firedrake.reference_cell import ReferenceCell
 
 
@@ -31,20 +34,15 @@ class CellGroups:
 
     def __init__(
         self,
-        mesh: fd.MeshGeometry,
+        comm: MPI.Comm,
         cell: ReferenceCell,
         unknowns: int,
-        groups: np.ndarray | None = None,
-        symmetry: np.ndarray | None = None,
+        nodes: np.ndarray,
+        groups: np.ndarray,
+        symmetry: np.ndarray,
     ) -> None:
-        """Take the `groups` of `grouped_cells`, or by default the cells as they are numbered."""
-        self.comm, self.cell, self.unknowns = mesh.comm, cell, unknowns
-        nodes = np.arange(owned_cells(mesh) * cell.node_count).reshape(-1, cell.node_count)
-        if groups is None or symmetry is None:
-            groups = np.pad(np.arange(len(nodes)), (0, -len(nodes) % LANES), constant_values=-1)
-            groups, symmetry = groups.reshape(-1, LANES), np.zeros(len(nodes), int)
-        else:
-            nodes = owned_nodes(mesh, cell.degree)
+        """Take the `nodes` of each cell, the `grouped_cells`, and each cell's symmetry."""
+        self.comm, self.cell, self.unknowns = comm, cell, unknowns
         self.count, self.owned = len(groups), (groups.ravel() >= 0).astype(float)
         require_small_index(groups.size * cell.node_count * unknowns)
         self.cells = np.where(groups < 0, groups[:, :1], groups).ravel()
@@ -58,6 +56,16 @@ class CellGroups:
             Loop(packing_kernel(unknowns, is_inverse), self.comm, node_index=self.node_index)
             for is_inverse in (False, True)
         ]
+
+    @classmethod
+    def as_numbered(cls, mesh: fd.MeshGeometry, cell: ReferenceCell, unknowns: int) -> Self:
+        """Return the layout that keeps Firedrake's order of the cells and of their nodes."""
+        cells = owned_cells(mesh)
+        nodes = np.arange(cells * cell.node_count).reshape(-1, cell.node_count)
+        groups = np.pad(np.arange(cells), (0, -cells % LANES), constant_values=-1)
+        return cls(
+            mesh.comm, cell, unknowns, nodes, groups.reshape(-1, LANES), np.zeros(cells, int)
+        )
 
     def zeros(self) -> np.ndarray:
         """Return a flat array in this layout, with a row for each unknown."""

@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from sbp_firedrake.codegen.builder import Kernel
 from sbp_firedrake.codegen.lanes import interleave
@@ -26,6 +28,14 @@ from sbp_firedrake.reference_cell import ReferenceCell
 
 # A Jacobian this small, relative to the cell's largest, is zero up to round-off.
 _COLLAPSED = 1e-12
+
+
+class MetricArrays(NamedTuple):
+    """These are the `Metrics` that the kernels read, as arrays with a row for each node."""
+
+    face_terms: np.ndarray
+    volume_terms: np.ndarray
+    jacobian: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -71,6 +81,10 @@ class Metrics:
     def face_terms(self) -> np.ndarray:
         """This array holds `face` at the owned nodes, with shape (nodes, d, d)."""
         return _by_node(self.face)
+
+
+def metric_arrays(metrics: Metrics) -> MetricArrays:
+    return MetricArrays(metrics.face_terms, metrics.volume_terms, metrics.jacobian.dat.data_ro)
 
 
 def _by_node(function: fd.Function) -> np.ndarray:
@@ -163,7 +177,7 @@ def unchecked_metrics(mesh: fd.MeshGeometry, cell: ReferenceCell, kind: str) -> 
     )
 
 
-def is_affine(metrics: Metrics, cell: ReferenceCell) -> bool:
+def is_affine(metrics: MetricArrays, cell: ReferenceCell, comm: MPI.Comm) -> bool:
     """Return whether the metric terms are constant in every cell of every rank, to round-off."""
     tolerance, varies = 4 * np.finfo(float).eps * cell.size**2, False
     for terms in (metrics.face_terms, metrics.volume_terms):
@@ -171,9 +185,9 @@ def is_affine(metrics: Metrics, cell: ReferenceCell) -> bool:
         for part in np.array_split(by_cell, 16):  # A whole copy would raise the peak memory.
             sizes = abs(part[:, :1]).max(axis=3, keepdims=True)
             varies = varies or (abs(part - part[:, :1]) > tolerance * sizes).any()
-    jacobian = metrics.jacobian.dat.data_ro.reshape(-1, cell.node_count)
+    jacobian = metrics.jacobian.reshape(-1, cell.node_count)
     varies = varies or (np.ptp(jacobian, axis=1) > tolerance * jacobian[:, 0]).any()
-    return not on_any_rank(metrics.mesh.comm, varies)
+    return not on_any_rank(comm, varies)
 
 
 def inverse_cell_widths(metrics: Metrics, cell: ReferenceCell) -> np.ndarray:

@@ -3,14 +3,14 @@
 import numpy as np
 
 from sbp_firedrake.geometry.exchange import Exchange
-from sbp_firedrake.geometry.face_points import FacePoints
+from sbp_firedrake.geometry.face_points import FaceLinks
 from sbp_firedrake.geometry.hanging import MortarPoints
 
 
 class Neighbours:
     """This class carries a number from each of the cells' faces to those that touch it."""
 
-    def __init__(self, cells: int, points: FacePoints, mortars: list[MortarPoints]) -> None:
+    def __init__(self, cells: int, points: FaceLinks, mortars: list[MortarPoints]) -> None:
         self._shape, size = (cells, points.cell.face_count), points.cell.face_size
         inner, outer, near, far = (
             side.face[::size] for side in (points.inner, points.outer, points.near, points.far)

@@ -19,7 +19,7 @@ from sbp_firedrake.equations.sources import Source
 from sbp_firedrake.errors import require_choice, require_number
 from sbp_firedrake.geometry.face_points import FacePoints
 from sbp_firedrake.geometry.hanging import constrain_metrics, mortar_points
-from sbp_firedrake.geometry.metrics import Metrics, compute_metrics
+from sbp_firedrake.geometry.metrics import Metrics, compute_metrics, metric_arrays
 from sbp_firedrake.inputs.boundaries import Boundaries, Join
 from sbp_firedrake.inputs.data import Data
 from sbp_firedrake.inputs.sources import source_terms
@@ -77,9 +77,10 @@ def _source_data(
     return data, arrays
 
 
-def _with_mortars(metrics: Metrics, points: FacePoints) -> Geometry:
+def _with_mortars(metrics: Metrics, points: FacePoints) -> tuple[Metrics, Geometry]:
     mortars = mortar_points(points, metrics)
-    return Geometry(constrain_metrics(metrics, mortars, points.cell), points, mortars)
+    metrics = constrain_metrics(metrics, mortars, points.cell)
+    return metrics, Geometry(metric_arrays(metrics), points, mortars)
 
 
 def _level_builder(
@@ -91,7 +92,7 @@ def _level_builder(
         FacePoints(nodes.mesh, nodes.cell),
     )
     join_boundaries(joins, parts, points, metrics, terms.numerical_fluxes.equations)
-    return LevelBuilder(terms, _with_mortars(metrics, points), nodes)
+    return LevelBuilder(terms, _with_mortars(metrics, points)[1], nodes)
 
 
 class Discretization(Scheme):
@@ -207,8 +208,7 @@ class Discretization(Scheme):
                 "across which momentum is rotated. Use BodyForce."
             )
         points.refuse_mismatched_faces(geometry)
-        linked = _with_mortars(geometry, points)
-        geometry = linked.metrics
+        geometry, linked = _with_mortars(geometry, points)
 
         weights = fd.Function(nodal_space(mesh, cell.degree), name="weights")
         weights.dat.data[owned_nodes(mesh, cell.degree)] = cell.weights
@@ -230,7 +230,7 @@ class Discretization(Scheme):
         )
         patches = [boundary.patch for boundary in self._boundaries]
         all_terms = Terms(self._numerical_fluxes, self._penalty, patches, terms)
-        layout = RhsLayout(all_terms, linked, cell_groups(mesh, points, self._unknowns))
+        layout = RhsLayout(all_terms, linked, cell_groups(points, linked.mortars, self._unknowns))
         self._operator = RightHandSide(layout, shocks, self._evaluation_points)
         data = [each for each, _ in bound]
         if self._operator.subcells:

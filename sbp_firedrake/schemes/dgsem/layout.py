@@ -22,10 +22,10 @@ from sbp_firedrake.codegen.passes import LoopPass, Pass, overlapped
 from sbp_firedrake.equations.boundary_conditions import BoundaryCondition
 from sbp_firedrake.equations.faces import NumericalFluxes
 from sbp_firedrake.geometry.exchange import LaneExchange
-from sbp_firedrake.geometry.face_points import FacePoints, Points, normals
+from sbp_firedrake.geometry.face_points import FaceLinks, Points, normals
 from sbp_firedrake.geometry.groups import CellGroups
 from sbp_firedrake.geometry.hanging import MortarPoints
-from sbp_firedrake.geometry.metrics import Metrics, is_affine
+from sbp_firedrake.geometry.metrics import MetricArrays, is_affine
 from sbp_firedrake.kernels import faces as face_kernels
 from sbp_firedrake.kernels.group import MappedCell
 from sbp_firedrake.kernels.sizes import Sizes
@@ -54,8 +54,8 @@ class Patch:
 class Geometry(NamedTuple):
     """This is the geometry of a mesh at one degree, with the links between its faces."""
 
-    metrics: Metrics
-    points: FacePoints
+    metrics: MetricArrays
+    points: FaceLinks
     mortars: list[MortarPoints]
 
 
@@ -76,13 +76,14 @@ class RhsLayout:
         self.metrics, self.points, self.mortars = geometry
         self.groups, self.comm = groups, groups.comm
         self.cell = MappedCell(
-            groups.cell.dimension, groups.cell.degree, is_affine(self.metrics, groups.cell)
+            groups.cell.dimension,
+            groups.cell.degree,
+            is_affine(self.metrics, groups.cell, self.comm),
         )
         equations, points = self.numerical_fluxes.equations, self.points
-        self.sizes, self.mesh = Sizes.of(equations, self.cell.dimension), self.metrics.mesh
-        self._jacobian = self.metrics.jacobian.dat.data_ro
+        self.sizes, self._jacobian = Sizes.of(equations, self.cell.dimension), self.metrics.jacobian
         self._node_places, self._places = groups.node_places(), groups.face_point_places()
-        linked = groups.slots[linked_cells(points)] // LANES
+        linked = groups.slots[linked_cells(points, self.mortars)] // LANES
         self._linked_turns = (int(linked.min()), int(linked.max())) if len(linked) else (0, 0)
 
         self._inner, self._outer = self._interior_sides()

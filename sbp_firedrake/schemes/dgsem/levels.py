@@ -8,13 +8,18 @@ from sbp_firedrake.codegen.batch import NEVER, Batch
 from sbp_firedrake.codegen.lanes import LANES, aligned_zeros, interleave
 from sbp_firedrake.codegen.loops import Loop
 from sbp_firedrake.codegen.passes import ExchangePass, LoopPass, Pass, add_to_batch
+from sbp_firedrake.geometry.blocks import Lattice, grouped_cells
 from sbp_firedrake.geometry.exchange import LaneExchange
+from sbp_firedrake.geometry.face_points import FaceLinks
+from sbp_firedrake.geometry.groups import CellGroups
+from sbp_firedrake.geometry.migration import MigratedGroups, Migration
 from sbp_firedrake.geometry.neighbours import Neighbours
 from sbp_firedrake.inputs.values import EvaluationPoints
 from sbp_firedrake.kernels.local_steps import cell_rate_kernel, inflow_kernel
 from sbp_firedrake.kernels.stages import REGISTERS
 from sbp_firedrake.meshes.layout import owned_cells
-from sbp_firedrake.schemes.dgsem.grouping import cell_groups
+from sbp_firedrake.parallel import on_any_rank
+from sbp_firedrake.schemes.dgsem.balancing import MigratedTerms, balanced_ranks
 from sbp_firedrake.schemes.dgsem.layout import Geometry, RhsLayout, Terms
 from sbp_firedrake.schemes.dgsem.rhs import RightHandSide
 
@@ -23,7 +28,8 @@ class LevelledRhs(RightHandSide):
     """This right-hand side can be evaluated for the cells up to some level alone.
 
     Neighbours' `levels` differ by at most one. Within a level, the first layer of cells touches the
-    level below, and the second touches the first.
+    level below, and the second touches the first. If the levels are unevenly spread over the ranks,
+    then cells migrate, and the packed arrays hold other cells than those that a rank owns.
 
     Attributes
     ----------
@@ -50,8 +56,14 @@ class LevelledRhs(RightHandSide):
         is_first = is_faster.sum(axis=1) > 0
         is_second = (neighbours.maximum(is_first) > 0).any(axis=1)
         layers = np.where(is_first, 0, np.where(is_second, 1, 2))
+        self._migration: Migration | None = None
+        if (ranks := balanced_ranks(geometry.points, levels)) is not None:
+            self._migration = Migration(geometry.points, ranks)
+            self._migrated, self._revision = MigratedTerms(self._migration, terms, geometry), -1
+            terms, geometry = self._migrated.terms, self._migrated.geometry
+            levels, layers, is_faster = map(self._migration.route.send, (levels, layers, is_faster))
         unknowns = len(terms.numerical_fluxes.equations.conserved_names)
-        groups = cell_groups(mesh, geometry.points, unknowns, (levels, layers))
+        groups = self._grouped(geometry.points, unknowns, levels, layers)
         super().__init__(layout := RhsLayout(terms, geometry, groups), None, evaluation_points)
 
         self.count = 1 + max(mesh.comm.allgather(int(levels.max(initial=0))))
@@ -73,16 +85,42 @@ class LevelledRhs(RightHandSide):
             kernel, mesh.comm, **self._arrays, rates=self._rates, factors=self._factors
         )
 
+    def _grouped(
+        self, links: FaceLinks, unknowns: int, levels: np.ndarray, layers: np.ndarray
+    ) -> CellGroups:
+        lattice = Lattice(len(levels), links.cell.dimension, links.interior)
+        cells = grouped_cells(lattice, layers, levels)
+        arguments = links.comm, links.cell, unknowns, links.nodes, cells, lattice.symmetry
+        if self._migration is None:
+            return CellGroups(*arguments)
+        groups = MigratedGroups(*arguments)
+        groups.route = self._migration.route
+        return groups
+
+    def volumes(self, weights: np.ndarray) -> np.ndarray:
+        """Return each slot's volume as (groups, LANES), from the owned nodes' `weights`."""
+        weights = self._migration.nodal(weights) if self._migration else weights
+        return weights[self.groups.node_index].sum(axis=1)
+
+    def follow_data(self, revision: int) -> None:
+        """Send new data after any migrated cells, if the inputs' `revision` has changed."""
+        if self._migration and on_any_rank(self.groups.comm, revision != self._revision):
+            self._migrated.send_data()
+            self._revision = revision
+
     def cell_rates(
         self, states: np.ndarray, factors: tuple[float, float]
     ) -> tuple[np.ndarray, bool]:
-        """Return the `cell_rate_kernel` of each cell, and whether the states are admissible.
+        """Return the `cell_rate_kernel` of each owned cell, and whether the states are admissible.
 
         Those of all evaluations since the last `reset` count too.
         """
         self._factors[:] = factors
         self._rate_loop(states=states.ctypes.data)
-        return self._rates[self.groups.slots], self._admissibility.holds()
+        rates = self._rates[self.groups.slots]
+        if self._migration:
+            rates = self._migration.route.reply(rates)
+        return rates, self._admissibility.holds()
 
     def reset(self) -> None:
         self._admissibility.reset()

@@ -84,7 +84,7 @@ class RightHandSide:
         self.is_batchable = all(each.is_batchable for each in self._passes)
         self._block = max(1, _BLOCK_NODES // (LANES * cell.node_count))
         links = layout.points.near.node, layout.points.far_rank, layout.points.far.node
-        self._stencil = Stencil(layout.mesh, cell, viscous, *links, layout.mortars)
+        self._stencil = Stencil(evaluation_points.mesh, cell, viscous, *links, layout.mortars)
 
     def __call__(self, states: np.ndarray, t: float, rhs: np.ndarray) -> bool:
         self._admissibility.reset()

@@ -172,7 +172,7 @@ class StandardDG(Scheme):
             if is_ufl(integrand := terms.source_term(each, held.vectors)):
                 form += integrand * at_nodes
         operator = Assembly(
-            terms, form, weights.dat.data_ro, CellGroups(mesh, cell, self._unknowns)
+            terms, form, weights.dat.data_ro, CellGroups.as_numbered(mesh, cell, self._unknowns)
         )
         model = ModelProblem(degree, variant, penalty * cell.size**2, lifts=False)
         self._complete(metrics, model, operator, boundaries, sources, source_data)

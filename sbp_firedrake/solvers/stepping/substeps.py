@@ -55,7 +55,7 @@ class SubstepRunner:
             comm,
             **nodal | {"history": self._slow},
             pending=self._pending,
-            inverse_volumes=1 / weights[groups.node_index].sum(axis=1),
+            inverse_volumes=1 / operator.volumes(weights),
         )
         levels = range(operator.count)
         self._batches = [*map(self._evaluation, levels), *map(self._advance, levels)]

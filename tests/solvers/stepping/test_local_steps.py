@@ -1,5 +1,7 @@
 """Local time steps are conservative and of third order, with every feature that they accept."""
 
+from functools import partial
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -152,6 +154,62 @@ def test_the_result_does_not_depend_on_the_ranks(make_mesh, equations, heats):
         mass = scheme.integrate(scheme.interpolate(gas_state(2)))[0]
         assert scheme.integrate(stepper.q)[0] == pytest.approx(mass, rel=1e-13)
     assert found[1] == pytest.approx(found[0], abs=1e-11)
+
+
+def corner(comm, dimension, n):
+    """A box whose small cells lie at the origin, and so on one rank."""
+    make = {1: fd.IntervalMesh, 2: partial(fd.SquareMesh, n, quadrilateral=True)}.get(
+        dimension, partial(fd.CubeMesh, n, n, hexahedral=True)
+    )
+    mesh = moved(make(n, 2, comm=comm), lambda x: 0.1 * x + 0.45 * x**2, degree=2)
+    return sbp.refine(mesh, lambda x: x[:, :2].max(axis=1) < 0.3)
+
+
+@pytest.mark.parallel([3])
+@pytest.mark.parametrize(("dimension", "n"), [(1, 40), (2, 10), (3, 4), (2, 1)])
+@pytest.mark.parametrize("scatters", [False, True], ids=["balanced", "scattered"])
+def test_cells_migrate_with_their_data(dimension, n, scatters, monkeypatch):
+    monkeypatch.setattr("sbp_firedrake.schemes.dgsem.balancing._LEAST_NODES", 1)
+    monkeypatch.setattr("sbp_firedrake.schemes.dgsem.balancing._LEAST_SAVING", -np.inf)
+    if scatters:
+        monkeypatch.setattr(
+            "sbp_firedrake.schemes.dgsem.levels.balanced_ranks",
+            lambda links, levels: np.random.default_rng(0).integers(
+                links.comm.size, size=len(levels)
+            ),
+        )
+    found, t = [], sbp.Time()
+    for comm in (fd.COMM_SELF, fd.COMM_WORLD):
+        x = fd.SpatialCoordinate(mesh := corner(comm, dimension, n))[0]
+        joins = [{}, {1: sbp.Periodic(3, angle=-np.pi / 2)}, {5: sbp.Periodic(6)}][dimension - 1]
+        wall, push = sbp.NoSlipWall(temperature=1 + x * t), fd.Constant(1.0)
+        scheme = sbp.Discretization(
+            mesh,
+            THIN,
+            degree=3,
+            boundary_conditions=joins | {"on_boundary": wall},
+            source=[sbp.BodyForce([push] * dimension), sbp.BodyForce([x * t] * dimension)],
+        )
+        stepper = run(scheme, 0.005, local_steps=True)
+        push.assign(-2)
+        stepper.solve(0.01)
+        found.append([stepper.steps, *fingerprint(scheme, stepper.q).ravel()])
+    assert found[1] == pytest.approx(found[0], abs=1e-11)
+
+
+@pytest.mark.parallel([3])
+def test_each_level_is_shared_between_the_ranks():
+    walls = {"on_boundary": sbp.SlipWall()}
+    mesh = fd.SquareMesh(24, 24, 2, quadrilateral=True)
+    for size in (0.5, 0.3):
+        mesh = sbp.refine(mesh, lambda x, size=size: x.max(axis=1) < size)
+    stepper = run(
+        sbp.Discretization(mesh, EULER, degree=3, boundary_conditions=walls), 1e-3, local_steps=True
+    )
+    groups = np.array(mesh.comm.allgather(np.diff(stepper._integrator.local._operator.starts)))
+    counts = levels(stepper).counts
+    assert len(counts) >= 3
+    assert (groups.max(axis=0)[: len(counts)] <= np.maximum(np.ceil(counts / 24), 2)).all()
 
 
 @pytest.mark.parallel([1, 2])
