@@ -17,9 +17,9 @@ from mpi4py import MPI
 import sbp_firedrake as sbp
 from sbp_firedrake.codegen.batch import Batch, Sweep
 from sbp_firedrake.codegen.builder import Kernel, is_gather
-from sbp_firedrake.codegen.expressions import ExpressionGraph
 from sbp_firedrake.codegen.lanes import LANES, aligned_zeros
 from sbp_firedrake.codegen.loops import Loop
+from sbp_firedrake.expressions import ExpressionGraph
 from sbp_firedrake.kernels.stages import stage_kernel
 
 parser = argparse.ArgumentParser(description=__doc__)

@@ -4,17 +4,20 @@ from sbp_firedrake import cases, symbolic
 from sbp_firedrake.analysis.coefficients import Reference
 from sbp_firedrake.build_check import check_build
 from sbp_firedrake.equations.base import Equations
-from sbp_firedrake.equations.boundary_conditions import FarField
+from sbp_firedrake.equations.boundary_conditions import BoundaryCondition, BoundaryState, FarField
 from sbp_firedrake.equations.convection_diffusion import ConvectionDiffusion
 from sbp_firedrake.equations.gas.boundary_conditions import (
-    NoSlipWall,
+    MassFlowInlet,
     PressureOutlet,
-    SlipWall,
     TotalInlet,
 )
 from sbp_firedrake.equations.gas.euler import Euler
 from sbp_firedrake.equations.gas.navier_stokes import NavierStokes, Sutherland
 from sbp_firedrake.equations.gas.sources import BodyForce, ConstantMassFlow, Gravity
+from sbp_firedrake.equations.gas.walls import NoSlipWall, SlipWall
+from sbp_firedrake.equations.mhd import IdealMHD
+from sbp_firedrake.equations.mixture import GasMixture
+from sbp_firedrake.equations.parameters import Parameter
 from sbp_firedrake.equations.periodic import Periodic
 from sbp_firedrake.equations.sources import Source, Sponge
 from sbp_firedrake.errors import CheckpointError, ConvergenceError, MeshError, NonPhysicalStateError
@@ -45,6 +48,8 @@ check_build()
 __all__ = [
     "Average",
     "BodyForce",
+    "BoundaryCondition",
+    "BoundaryState",
     "Callback",
     "Checkpoint",
     "CheckpointError",
@@ -56,12 +61,16 @@ __all__ = [
     "Equations",
     "Euler",
     "FarField",
+    "GasMixture",
     "Gravity",
     "History",
+    "IdealMHD",
+    "MassFlowInlet",
     "MeshError",
     "NavierStokes",
     "NoSlipWall",
     "NonPhysicalStateError",
+    "Parameter",
     "Periodic",
     "PerturbedCubeMesh",
     "PerturbedSquareMesh",

@@ -9,12 +9,14 @@ mean, and no point's value depends on which other points are requested.
 import numpy as np
 
 from sbp_firedrake.equations.base import Equations
+from sbp_firedrake.equations.structure import fractions_of
 from sbp_firedrake.inputs.validity import positive_quantities
 from sbp_firedrake.operators import apply_along, interpolation_matrix
 from sbp_firedrake.symbolic import columns, evaluate
 
 # Limiting starts where a positive quantity falls to this fraction of its cell's nodal minimum.
 _ONSET = 0.1
+_FRACTION_SLACK = 1e-9
 
 
 def linear_matrix(nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -45,6 +47,28 @@ def polynomial_weight(found: np.ndarray, minima: np.ndarray) -> np.ndarray:
 def blend(theta: np.ndarray, polynomial: np.ndarray, linear: np.ndarray) -> np.ndarray:
     """Return θ `polynomial` + (1 − θ) `linear`, where these have one more axis than θ."""
     return theta[..., None] * polynomial + (1 - theta[..., None]) * linear
+
+
+def clip_fractions(
+    equations: Equations, values: np.ndarray, nodal: np.ndarray, cells: np.ndarray
+) -> None:
+    """Clip the mass fractions in primitive `values` to [0, 1], where their cell's nodes are so.
+
+    `values` has a row for each of `cells`, which index the `nodal` values (cells, nodes, unknowns).
+    """
+    if not (fractions := fractions_of(equations)):
+        return
+
+    def parts(primitives: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        states = np.array(evaluate(equations.conserved(columns(primitives)), primitives.shape[:-1]))
+        density = states[..., fractions.density].sum(axis=-1, keepdims=True)
+        return states, density, states[..., fractions.unknowns] / density
+
+    is_bounded = (abs(parts(nodal)[2] - 0.5) <= 0.5 + _FRACTION_SLACK).all(axis=1)
+    states, density, found = parts(values)
+    clipped = np.where(is_bounded[cells], found.clip(0, 1), found)
+    states[:, fractions.unknowns], changed = clipped * density, (clipped != found).any(axis=1)
+    values[changed] = evaluate(equations.primitives(columns(states[changed])), (changed.sum(),))
 
 
 class GridLimiter:

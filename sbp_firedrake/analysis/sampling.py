@@ -4,7 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from sbp_firedrake.analysis.limiter import blend, linear_matrix, polynomial_weight, positives
+from sbp_firedrake.analysis.limiter import (
+    blend,
+    clip_fractions,
+    linear_matrix,
+    polynomial_weight,
+    positives,
+)
 from sbp_firedrake.equations.base import Equations
 from sbp_firedrake.errors import format_point
 from sbp_firedrake.geometry.locate import values_at
@@ -51,6 +57,7 @@ class _LimitedPoints(Located):
                 basis = linear_matrix(nodes, column)[:, None]
                 linear = basis @ linear.reshape(len(low), len(nodes), -1)
             values[low] = blend(theta[low], values[low], linear[:, 0])
+        clip_fractions(equations, values, primitives[cells], members)
         return self._route.reply(values)
 
 

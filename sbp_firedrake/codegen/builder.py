@@ -12,8 +12,8 @@ from typing import Any, Literal
 import numpy as np
 import pymbolic.primitives as pymbolic
 
-from sbp_firedrake.codegen.expressions import ExpressionGraph, structure
 from sbp_firedrake.codegen.lanes import LANES
+from sbp_firedrake.expressions import ExpressionGraph, structure
 from sbp_firedrake.symbolic import Scalar, Vector
 
 

@@ -3,32 +3,34 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from sbp_firedrake.equations.hooks import FieldFormula, GasParts, Moments, hook, variances
+from sbp_firedrake.equations.consistency import check_consistency
+from sbp_firedrake.equations.derived import jacobian, solve_with_hessian
+from sbp_firedrake.equations.hooks import (
+    FieldFormula,
+    GasParts,
+    Moments,
+    hook,
+    primitive_variable,
+    variances,
+)
+from sbp_firedrake.equations.nodes import Node, node_type
+from sbp_firedrake.equations.structure import overrides, vectors_of
 from sbp_firedrake.symbolic import Scalar, Vector, maximum, mean
-
-# A NamedTuple of scalars and Vectors, one of which is `state`: the conserved variables.
-Node = Any
 
 # (equations, a, b, normal) -> one entry for each conserved variable.
 TwoPointFunction = Callable[[Any, Node, Node, Vector], Vector]
 
 
-class Parameter(NamedTuple):
-    """A parameter of a boundary condition or a source is numbers, UFL or a function f(x, t).
+class MassFractions(NamedTuple):
+    """These indices name the unknowns that, over the sum of the `density` ones, are in [0, 1]."""
 
-    Its kind is "any", "positive", "not negative", "fraction", "inward" or "tangential" (to the
-    boundary), "state" (given in primitive variables and passed on in conserved ones), or "ambient"
-    (a temperature that the scheme chooses).
-    """
-
-    value: Any
-    size: int = 1
-    kind: str = "any"
+    unknowns: tuple[int, ...]
+    density: tuple[int, ...]
 
 
 def central(equations: Equations, a: Node, b: Node, normal: Vector) -> Vector:
@@ -39,7 +41,7 @@ def central(equations: Equations, a: Node, b: Node, normal: Vector) -> Vector:
 def lax_friedrichs(equations: Equations, a: Node, b: Node, normal: Vector) -> Vector:
     """Return the local Lax–Friedrichs dissipation, at the speed of the fastest wave."""
     speed = maximum(equations.wave_speed(a, normal), equations.wave_speed(b, normal))
-    return (b.state - a.state) * (0.5 * speed)
+    return (equations.dissipated_state(b) - equations.dissipated_state(a)) * (0.5 * speed)
 
 
 def rusanov(equations: Equations, a: Node, b: Node, normal: Vector) -> Vector:
@@ -51,22 +53,34 @@ def no_dissipation(equations: Equations, a: Node, b: Node, normal: Vector) -> Ve
     return Vector([0.0] * len(a.state))
 
 
-def _primitive_variable(index: int) -> FieldFormula:
-    return lambda primitives, gradient: primitives[index]
+class _ConservedNames:
+    """This default of an attribute is the instance's `conserved_names`."""
+
+    def __get__(self, instance: Any, owner: type) -> Any:
+        return getattr(owner if instance is None else instance, "conserved_names", ())
 
 
 class Equations(ABC):
-    """This is the base class of a system ∂q/∂t + ∇·F(q) = ∇·F_v(q, ∇w).
+    """This is the base class of a system ∂q/∂t + ∇·F(q) + B(q)·∇q = ∇·F_v(q, ∇w).
 
-    A subclass writes its methods with `sbp_firedrake.symbolic`, so that each serves the kernels,
-    UFL and NumPy. They work on plain numbers too.
+    A subclass needs only `conserved_names`, `flux` and `wave_speed`. It writes its methods with
+    `sbp_firedrake.symbolic`, so that each serves the kernels, UFL and NumPy. They work on plain
+    numbers too.
 
     Attributes
     ----------
     primitive_names, conserved_names
-        The names of the variables that states are given in, and of those that are solved for.
+        The names of the variables that states are given in, and of those that are solved for. By
+        default the two are the same.
+    vectors
+        The index at which each vector among the unknowns starts, such as ``(1,)``. `SlipWall`
+        mirrors these vectors, and `Periodic` rotates them.
+    coefficients
+        Scalars and vectors that vary in space, by name. Each is a UFL expression, a function
+        ``f(x, t)``, numbers or a `Parameter`. They are passed to `node`.
     volume_fluxes
-        Symmetric two-point fluxes by name. They must be linear in the normal.
+        Symmetric two-point fluxes by name. They must be linear in the normal. The first is the
+        default.
     dissipations
         The dissipation terms by name, which are subtracted from the two-point flux at a face.
         They take a unit normal.
@@ -84,8 +98,10 @@ class Equations(ABC):
     >>> entropy, w = gas.entropy(node), gas.entropy_variables(node)
     """
 
-    primitive_names: ClassVar[tuple[str, ...]]
-    conserved_names: ClassVar[tuple[str, ...]]
+    primitive_names: Any = _ConservedNames()
+    conserved_names: tuple[str, ...]
+    vectors: tuple[int, ...] = ()
+    coefficients: Mapping[str, Any] = {}
     volume_fluxes: ClassVar[Mapping[str, TwoPointFunction]] = {"central": central}
     dissipations: ClassVar[Mapping[str, TwoPointFunction]] = {
         "lax_friedrichs": lax_friedrichs,
@@ -94,8 +110,7 @@ class Equations(ABC):
     surface_fluxes: ClassVar[Mapping[str, TwoPointFunction]] = {"rusanov": rusanov}
     viscous: bool = False
 
-    @abstractmethod
-    def node(self, state: Vector) -> Node:
+    def node(self, state: Vector, **coefficients: Any) -> Node:
         """Return what the fluxes need at one point.
 
         Kernels compute it once for each node, and drop the fields that are not used.
@@ -104,12 +119,16 @@ class Equations(ABC):
         ----------
         state
             The conserved variables.
+        **coefficients
+            The value of each of the `coefficients`, as a scalar or a Vector.
 
         Returns
         -------
         NamedTuple
-            Scalars and Vectors, one of which is `state`.
+            Scalars and Vectors, one of which is `state`. By default the others are the
+            coefficients.
         """
+        return node_type("state", *coefficients)(state, **coefficients)
 
     @abstractmethod
     def flux(self, node: Node, normal: Vector) -> Vector:
@@ -145,9 +164,28 @@ class Equations(ABC):
             The spectral radius of the flux Jacobian, or a bound on it.
         """
 
-    @abstractmethod
+    def nonconservative(self, inner: Node, outer: Node, normal: Vector) -> Vector:
+        """Return the two-point form Φ of the non-conservative terms, by default zero.
+
+        For terms B(q)·∇v, it is B(inner)·normal times the jump of v from `inner` to `outer`. It
+        must be linear in the normal, and zero for equal nodes. The flux out of `inner` gains Φ/2.
+
+        Parameters
+        ----------
+        inner, outer
+            The node whose dq/dt is wanted, and the one that it is paired with.
+        normal
+            A normal of any length.
+
+        Returns
+        -------
+        Vector
+            One entry for each conserved variable.
+        """
+        return Vector([0.0] * len(inner.state))
+
     def entropy(self, node: Node) -> Scalar:
-        """Return a convex entropy.
+        """Return a convex entropy. Only relaxation and the entropy's diagnostics need one.
 
         Parameters
         ----------
@@ -159,10 +197,12 @@ class Equations(ABC):
         Scalar
             The mathematical entropy per unit volume.
         """
+        raise NotImplementedError(f"{type(self).__name__} has no entropy.")
 
-    @abstractmethod
     def entropy_variables(self, node: Node) -> Vector:
         """Return the entropy variables w, the derivative of the entropy with respect to q.
+
+        By default they are found by differentiating `entropy`.
 
         Parameters
         ----------
@@ -174,6 +214,36 @@ class Equations(ABC):
         Vector
             One entry for each conserved variable.
         """
+        return jacobian(self, lambda model: [self.entropy(model)], node)[0]
+
+    @property
+    def _has_entropy_variables(self) -> bool:
+        return overrides(self, "entropy") or overrides(self, "entropy_variables")
+
+    def check(self, state: Sequence[float], **coefficients: Any) -> None:
+        """Try the equations on numbers near a state, and raise what is inconsistent.
+
+        It checks the sizes, the conversions of variables, the flux and its wave speed, the entropy
+        and its variables, and each two-point function. The default volume flux must conserve the
+        entropy, unless it is the central one.
+
+        Parameters
+        ----------
+        state
+            Typical primitive variables.
+        **coefficients
+            Typical values of the `coefficients`, by default 1.
+
+        Raises
+        ------
+        ValueError
+            With a line for each fault, which names the method or the function.
+
+        Examples
+        --------
+        >>> sbp.Euler().check((1.0, 0.5, 0.0, 1.0))
+        """
+        check_consistency(self, state, coefficients)
 
     def outflow_mach(self, node: Node, normal: Vector) -> Scalar:
         """Return a number that is 1 or more where every wave travels along the normal.
@@ -270,6 +340,8 @@ class Equations(ABC):
     def state_change(self, node: Node, change: Vector) -> Vector:
         """Apply the entropy Jacobian ∂q/∂w to a vector, for the dissipation at hanging faces.
 
+        By default it solves with ∂w/∂q, which it finds by differentiating `entropy_variables`.
+
         Parameters
         ----------
         node
@@ -283,16 +355,48 @@ class Equations(ABC):
             The increment of the conserved variables, to first order.
         """
         if not all(a is b for a, b in zip(self.entropy_variables(node), node.state, strict=True)):
-            raise ValueError(
-                f"For a mesh with hanging faces, give {type(self).__name__} a method "
-                "state_change(node, change), which returns ∂q/∂w times a change of w."
-            )
+            return solve_with_hessian(self, node, change)
         return change
+
+    def dissipated_state(self, node: Node) -> Vector:
+        """Return the variables whose jump the Lax–Friedrichs dissipation acts on.
+
+        A balance law stays well balanced if they are uniform at rest, as the surface h + b of
+        shallow water is, where the depth h is not.
+
+        Parameters
+        ----------
+        node
+            The values at a point, from `node`.
+
+        Returns
+        -------
+        Vector
+            The conserved variables, by default with nothing added.
+        """
+        return node.state
+
+    def mortar_variables(self, node: Node) -> Vector:
+        """Return the variables that are interpolated across a hanging face, to find their jump.
+
+        Parameters
+        ----------
+        node
+            The values at a point, from `node`.
+
+        Returns
+        -------
+        Vector
+            By default the entropy variables, or with no entropy the `dissipated_state`.
+        """
+        if self._has_entropy_variables:
+            return self.entropy_variables(node)
+        return self.dissipated_state(node)
 
     def jump_dissipation(
         self, node: Node, jump: Vector, normal: Vector, dissipation: TwoPointFunction
     ) -> Vector:
-        """Return the dissipation of a jump in the entropy variables, linearized at `node`.
+        """Return the dissipation of a jump in the `mortar_variables`, linearized at `node`.
 
         Hanging faces use it in place of `dissipation`. By default it is that of Lax and Friedrichs.
 
@@ -301,7 +405,7 @@ class Equations(ABC):
         node
             The values at a point, from `node`.
         jump
-            The jump in the entropy variables.
+            The jump in those variables.
         normal
             A unit normal.
         dissipation
@@ -312,7 +416,8 @@ class Equations(ABC):
         Vector
             One entry for each conserved variable.
         """
-        return self.state_change(node, jump) * (0.5 * self.wave_speed(node, normal))
+        change = self.state_change(node, jump) if self._has_entropy_variables else jump
+        return change * (0.5 * self.wave_speed(node, normal))
 
     def rotation(self, matrix: np.ndarray) -> np.ndarray:
         """Return how the conserved variables transform under a rotation of space.
@@ -325,9 +430,60 @@ class Equations(ABC):
         Returns
         -------
         numpy.ndarray
-            The matrix that rotates the conserved variables, by default the identity.
+            The matrix that rotates the conserved variables, which by default rotates the `vectors`.
         """
-        return np.eye(len(self.conserved_names))
+        whole = np.eye(len(self.conserved_names))
+        for start in vectors_of(self):
+            in_space = slice(start, start + len(matrix))
+            whole[in_space, in_space] = matrix
+        return whole
+
+    def force_terms(self, node: Node, force: Vector) -> Vector:
+        """Return the source terms of a force, which `BodyForce` and `Gravity` add.
+
+        `Gravity` also needs a field `density` in the node.
+
+        Parameters
+        ----------
+        node
+            The values at a point, from `node`.
+        force
+            The force per unit volume, with a component for each dimension.
+
+        Returns
+        -------
+        Vector
+            One entry for each conserved variable.
+        """
+        raise NotImplementedError(f"No force acts on {type(self).__name__}.")
+
+    def mesh_maxima(self, node: Node) -> Mapping[Any, Scalar]:
+        """Return the Constants that follow the flow, such as a cleaning speed, by default none.
+
+        Before each step, and each right-hand side that you ask for, the scheme sets every one of
+        them to the largest value that its expression has in the mesh.
+
+        Parameters
+        ----------
+        node
+            The values at a point, from `node`.
+
+        Returns
+        -------
+        dict
+            A scalar expression for each Constant.
+        """
+        return {}
+
+    def bounded_fractions(self) -> MassFractions | None:
+        """Return the mass fractions that shock capturing keeps between 0 and 1, by default none.
+
+        Returns
+        -------
+        MassFractions or None
+            The indices of the partial densities, and of the unknowns that sum to the density.
+        """
+        return None
 
     def indicator_quantity(self, node: Node) -> Scalar:
         """Return the quantity whose smoothness the shock indicator measures.
@@ -340,14 +496,14 @@ class Equations(ABC):
         Returns
         -------
         Scalar
-            A value that jumps at shocks, such as ρp for a gas.
+            A value that jumps at shocks, such as ρp for a gas. By default it is the first unknown.
         """
-        raise NotImplementedError(f"{type(self).__name__} has no indicator quantity.")
+        return node.state[0]
 
     @property
     def has_indicator(self) -> bool:
-        """This is true if the equations define an `indicator_quantity`."""
-        return type(self).indicator_quantity is not Equations.indicator_quantity
+        """This is true for all equations, since `indicator_quantity` has a default."""
+        return True
 
     def gradient_variables(self, node: Node) -> Vector:
         """Return the entropy variables whose gradients the viscous flux needs.
@@ -360,9 +516,9 @@ class Equations(ABC):
         Returns
         -------
         Vector
-            The gradient variables, by default all the entropy variables.
+            The gradient variables, by default all the entropy variables, or else the state.
         """
-        return self.entropy_variables(node)
+        return self.entropy_variables(node) if self._has_entropy_variables else node.state
 
     def viscous_flux(self, node: Node, gradient: Vector, normal: Vector) -> Vector:
         """Return the viscous flux F_v·normal.
@@ -503,7 +659,7 @@ class Equations(ABC):
             Functions ``f(primitives, gradient)`` by name, each of which gives a scalar or a Vector.
             ``gradient(k)[m]`` is the derivative of primitive variable k along x_m.
         """
-        return {name: _primitive_variable(k) for k, name in enumerate(self.primitive_names)}
+        return {name: primitive_variable(k) for k, name in enumerate(self.primitive_names)}
 
     @hook
     def integrated_fields(self) -> dict[str, FieldFormula]:

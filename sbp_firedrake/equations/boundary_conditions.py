@@ -1,49 +1,90 @@
 """Boundary conditions, all imposed weakly through the fluxes at a face."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from sbp_firedrake.equations.base import Equations, Node, Parameter
+from sbp_firedrake.constants import is_ufl
+from sbp_firedrake.equations.base import Equations
 from sbp_firedrake.equations.faces import NumericalFluxes
 from sbp_firedrake.equations.hooks import parts_of
-from sbp_firedrake.symbolic import (
-    Scalar,
-    Vector,
-    clip,
-    is_zero,
-    mean,
-)
+from sbp_firedrake.equations.nodes import EMPTY, Node, make_node
+from sbp_firedrake.equations.parameters import Parameter
+from sbp_firedrake.equations.structure import require_vector_of, vectors_of
+from sbp_firedrake.symbolic import Scalar, Vector, clip, dot, is_zero, mean, trace_symbolically
 
 
 class BoundaryPoint(NamedTuple):
-    """A boundary point holds the inner node, the outward unit normal and the condition's data."""
+    """A boundary point is what each method of a `BoundaryCondition` is given.
+
+    Attributes
+    ----------
+    numerical_fluxes
+        The scheme's fluxes, with the method ``inviscid_flux(inner, outer, normal)``.
+    inner, normal
+        The node inside the boundary, and the outward unit normal.
+    data
+        A Vector for each of the condition's parameters, by name.
+    x, t
+        The position and the time.
+    coefficients
+        The values of the equations' coefficients, in one Vector.
+    """
 
     numerical_fluxes: NumericalFluxes
     inner: Node
     normal: Vector
     data: Mapping[str, Vector]
+    x: Vector = EMPTY
+    t: Scalar = 0.0
+    coefficients: Vector = EMPTY
 
     @property
     def equations(self) -> Any:
+        """These are the scheme's equations."""
         return self.numerical_fluxes.equations
+
+    def node(self, state: Vector) -> Node:
+        """Return the node of some conserved variables, with the coefficients of this point."""
+        return make_node(self.equations, state, self.coefficients)
 
 
 class BoundaryCondition(ABC):
-    """A boundary condition gives an outer state, which is coupled as a neighbouring cell's is."""
+    """This is the base class of conditions. It couples an outer state as a neighbouring cell's.
+
+    A subclass gives `outer`, and may replace any of the fluxes that follow from it. Each method is
+    written as a flux is, and takes a `BoundaryPoint`.
+
+    Attributes
+    ----------
+    applies_to
+        The class of equations that the condition is for.
+    imposes_outer_fractions
+        True if mass enters only with the fractions of `outer`. Shock capturing then keeps tracers
+        within their bounds exactly.
+
+    Examples
+    --------
+    >>> class Outflow(sbp.BoundaryCondition):
+    ...     def outer(self, point):
+    ...         return point.node(point.inner.state)
+    """
 
     applies_to: type = Equations
+    imposes_outer_fractions = False
 
     def data(self, equations: Equations) -> dict[str, Parameter]:
-        """Return the parameters that the scheme evaluates at the boundary's points, by name."""
+        """Return a `Parameter` by name for each value that ``point.data`` is to hold."""
         return {}
 
     def check(self, equations: Equations) -> None:
         """Raise a ValueError if the condition does not apply to the `equations`."""
         if not isinstance(equations, self.applies_to):
+            wanted = self.applies_to.__name__
             raise ValueError(
-                f"{type(self).__name__} is a condition for a gas, "
-                f"not for {type(equations).__name__}. Use FarField."
+                f"{type(self).__name__} is a condition for "
+                f"{'a gas (Euler or NavierStokes)' if wanted == 'Euler' else wanted}, not for "
+                f"{type(equations).__name__}. Use FarField or BoundaryState."
             )
 
     def inflow_temperature(self, gas: Equations, data: Mapping[str, Vector]) -> Scalar | None:
@@ -52,14 +93,14 @@ class BoundaryCondition(ABC):
 
     @abstractmethod
     def outer(self, point: BoundaryPoint) -> Node:
-        """Return the outer (ghost) state."""
+        """Return the outer (ghost) state, as a node from ``point.node``."""
 
     def inviscid_outer(self, point: BoundaryPoint) -> Node:
         """Return the outer state that the inviscid flux sees."""
         return self.outer(point)
 
     def inviscid_flux(self, point: BoundaryPoint) -> Vector:
-        """Return the numerical inviscid flux through the boundary."""
+        """Return the numerical inviscid flux out through the boundary."""
         return point.numerical_fluxes.inviscid_flux(
             point.inner, self.inviscid_outer(point), point.normal
         )
@@ -78,6 +119,81 @@ class BoundaryCondition(ABC):
         """Return the viscous flux through the boundary, less the penalty, given the inner F_v·n."""
         outer_flux = point.equations.outer_viscous_flux(point.inner, self.outer(point), inner_flux)
         return mean(inner_flux, outer_flux)
+
+    def first_memory(self, point: BoundaryPoint) -> Vector:
+        """Return the values with which a time stepper starts the parameter of kind ``"memory"``.
+
+        Outside a time stepper that parameter is zero.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has no first_memory.")
+
+    def next_memory(self, point: BoundaryPoint, step: float, length: float) -> Vector:
+        """Return the memory after a time `step`, in a domain of this `length` along the normal."""
+        raise NotImplementedError(f"{type(self).__name__} has no next_memory.")
+
+
+class BoundaryState(BoundaryCondition):
+    """This condition, for any equations, takes the outer state from a function of the inner one.
+
+    The numerical flux couples the two states, as it does between cells. The viscous terms take the
+    mean of the two as the value on the boundary.
+
+    Parameters
+    ----------
+    function
+        ``function(equations, node, normal, x, t)`` returns the conserved variables outside, as a
+        `symbolic.Vector`. It is written as a flux is. The unit normal points out of the mesh.
+    viscous_flux
+        ``viscous_flux(equations, node, normal, x, t, inner_flux)`` returns F_v·normal on the
+        boundary, given that inside. It imposes Neumann data, such as a heat flux. By default the
+        flux is that inside.
+
+    Examples
+    --------
+    >>> extrapolation = sbp.BoundaryState(lambda equations, node, normal, x, t: node.state)
+    """
+
+    def __init__(
+        self, function: Callable[..., Vector], *, viscous_flux: Callable[..., Vector] | None = None
+    ) -> None:
+        for given in (function, function if viscous_flux is None else viscous_flux):
+            if not callable(given) or is_ufl(given):
+                raise TypeError(
+                    "BoundaryState needs a function(equations, node, normal, x, t), not "
+                    f"{given!r:.80}. For a state that does not depend on the flow, use FarField."
+                )
+        self.function, self.given_viscous_flux = function, viscous_flux
+        self.imposes_outer_fractions = viscous_flux is None
+
+    def check(self, equations: Equations) -> None:
+        if self.given_viscous_flux and not equations.viscous:
+            raise ValueError(
+                f"BoundaryState has a viscous_flux, but {type(equations).__name__} is inviscid."
+            )
+
+    def _call(self, name: str, function: Callable, point: BoundaryPoint, *more: Vector) -> Vector:
+        subject = f"The {name} of BoundaryState"
+        arguments = point.equations, point.inner, point.normal, point.x, point.t, *more
+        value = trace_symbolically(subject, function, *arguments)
+        require_vector_of(len(point.inner.state), subject, value)
+        return value
+
+    def outer(self, point: BoundaryPoint) -> Node:
+        return point.node(self._call("function", self.function, point))
+
+    def viscous_flux(self, point: BoundaryPoint, inner_flux: Vector) -> Vector:
+        if self.given_viscous_flux is None:
+            return super().viscous_flux(point, inner_flux)
+        return self._call("viscous_flux", self.given_viscous_flux, point, inner_flux)
+
+
+def mirrored(equations: Equations, values: Vector, normal: Vector) -> Vector:
+    """Return a state or a flux with each of the equations' `vectors` reflected in a plane."""
+    result = list(values)
+    for start in vectors_of(equations):
+        vector = values[start : start + len(normal)]
+        result[start : start + len(normal)] = vector - normal * (2 * dot(vector, normal))
+    return Vector(result)
 
 
 # The outer state fades out over this range below Mach 1, so that the flux is continuous.
@@ -101,6 +217,8 @@ class FarField(BoundaryCondition):
     >>> boundary_conditions = {"on_boundary": far_field}
     """
 
+    imposes_outer_fractions = True
+
     def __init__(self, state: Any) -> None:
         self.state = state
 
@@ -111,11 +229,11 @@ class FarField(BoundaryCondition):
         return gas.primitives(data["state"])[parts_of(gas).temperature]
 
     def outer(self, point: BoundaryPoint) -> Node:
-        return point.equations.node(point.data["state"])
+        return point.node(point.data["state"])
 
     def inviscid_outer(self, point: BoundaryPoint) -> Node:
         mach, outer = point.equations.outflow_mach(point.inner, point.normal), self.outer(point)
         if is_zero(mach):
             return outer
         weight = clip((1 - mach) * (1 / _SONIC_RANGE))
-        return point.equations.node(outer.state * weight + point.inner.state * (1 - weight))
+        return point.node(outer.state * weight + point.inner.state * (1 - weight))

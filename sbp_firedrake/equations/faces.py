@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from sbp_firedrake.equations.base import Equations, Node, TwoPointFunction, lax_friedrichs
+from sbp_firedrake.equations.base import Equations, TwoPointFunction, lax_friedrichs
+from sbp_firedrake.equations.nodes import Node
 from sbp_firedrake.equations.viscous_blending import jump_variation, low_order_share
 from sbp_firedrake.symbolic import Scalar, Vector, mean
 
@@ -16,6 +17,22 @@ class NumericalFluxes:
     dissipation: TwoPointFunction
     surface_flux: TwoPointFunction | None = None
     blends_viscous_terms: bool = False
+    is_nonconservative: bool = False
+    sources_need_gradients: bool = False
+
+    @property
+    def lifts_gradients(self) -> bool:
+        """This is true if the scheme computes the gradients of the gradient variables."""
+        return self.equations.viscous or self.sources_need_gradients
+
+    def for_each_side(
+        self, flux: Vector, a: Node, b: Node, normal: Vector
+    ) -> tuple[Vector, Vector]:
+        """Return a `flux` from `a` to `b` as each of the two sees it, with its own Φ/2."""
+        if not self.is_nonconservative:
+            return flux, flux
+        terms, half = self.equations.nonconservative, normal * 0.5
+        return flux + terms(a, b, half), flux + terms(b, a, half)
 
     def inviscid_flux(self, inner: Node, outer: Node, normal: Vector) -> Vector:
         """Return the surface flux, or else the two-point flux less the dissipation."""
@@ -25,7 +42,7 @@ class NumericalFluxes:
         return self.two_point_flux(*arguments) - self.dissipation(*arguments)
 
     def jump_dissipation(self, node: Node, jump: Vector, normal: Vector) -> Vector:
-        """Return the dissipation of a `jump` in the entropy variables, linearized at `node`."""
+        """Return the dissipation of a `jump` in the mortar variables, linearized at `node`."""
         dissipation = self.dissipation if self.surface_flux is None else lax_friedrichs
         return self.equations.jump_dissipation(node, jump, normal, dissipation)
 

@@ -6,6 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from sbp_firedrake.equations.base import Equations, Node, TwoPointFunction
+from sbp_firedrake.equations.nodes import coefficient_count, make_node, placeholder_node
 from sbp_firedrake.parallel import failing_together, on_any_rank, warn
 from sbp_firedrake.symbolic import Vector, columns, evaluate, placeholders, trace_symbolically
 
@@ -23,7 +24,10 @@ def _random_nodes(equations: Equations, random: np.random.Generator) -> tuple[No
     primitives = 10 ** random.uniform(-1, 0.5, (_SAMPLES, len(equations.primitive_names)))
     state = columns(evaluate(equations.conserved(columns(primitives)), (_SAMPLES,)))
     positive = evaluate([1.0, *equations.positive_quantities(state).values()], (_SAMPLES,))
-    return equations.node(state), np.asarray((positive > 0).all(axis=1))
+    coefficients = 10 ** random.uniform(-1, 0.5, (_SAMPLES, coefficient_count(equations)))
+    return make_node(equations, state, columns(coefficients)), np.asarray(
+        (positive > 0).all(axis=1)
+    )
 
 
 class _Samples:
@@ -56,7 +60,7 @@ def check_two_point_function(
     if getattr(function, "__module__", "").startswith(f"{__package__}."):
         return  # The built-in ones have their own tests.
     size = len(equations.conserved_names)
-    a, b = (equations.node(placeholders(side, size)) for side in "ab")
+    a, b = (placeholder_node(equations, side) for side in "ab")
     symbolic = trace_symbolically(name, function, equations, a, b, placeholders("n", dimension))
     if not isinstance(symbolic, Vector) or len(symbolic) != size:
         raise TypeError(f"{name} must return a symbolic.Vector of {size} components.")
@@ -96,3 +100,18 @@ def check_two_point_function(
             f"{name} is not consistent: for two equal states it is not {target}, so the scheme "
             "solves other equations.",
         )
+
+
+def check_nonconservative(equations: Equations, dimension: int) -> None:
+    """Refuse non-conservative terms that would not preserve a free stream."""
+    with np.errstate(all="ignore"):
+        samples, terms = _Samples(equations, dimension), equations.nonconservative
+        a, b, normal, other = samples.a, samples.b, samples.normal, samples.other_normal
+        value, subject = terms(a, b, normal), f"The nonconservative of {type(equations).__name__}"
+        if samples.differ(terms(a, a, normal), value * 0.0, value):
+            raise ValueError(
+                f"{subject} must be zero for two equal nodes. Write it with the jump from inner to "
+                "outer, and not with the outer value."
+            )
+        if samples.differ(terms(a, b, normal * 3 - other), value * 3 - terms(a, b, other), value):
+            raise ValueError(f"{subject} must be linear in its normal, which is not a unit vector.")

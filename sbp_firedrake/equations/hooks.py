@@ -33,6 +33,11 @@ def call_hook(equations: Any, name: str, *arguments: Any) -> Any:
     raise TypeError(f"{type(equations).__name__} is not a subclass of Equations.")
 
 
+def primitive_variable(index: int | slice) -> FieldFormula:
+    """Return the formula of a field that is one of the primitive variables, or a slice of them."""
+    return lambda primitives, gradient: primitives[index]
+
+
 class Moments(NamedTuple):
     """Moments are one group of the means and covariances that an `Average` keeps.
 

@@ -3,18 +3,21 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from sbp_firedrake.equations.base import Equations, Node, Parameter
+from sbp_firedrake.equations.base import Equations, Node
+from sbp_firedrake.equations.nodes import EMPTY
+from sbp_firedrake.equations.parameters import Parameter
 from sbp_firedrake.symbolic import Scalar, Vector
 
 
 class SourcePoint(NamedTuple):
-    """A source point holds the node, the position, the time and the source's data."""
+    """A source point holds the node, the position, the time, the data and any gradient."""
 
     equations: Equations
     node: Node
     x: Vector
     t: Scalar
     data: Mapping[str, Vector]
+    gradient: Vector = EMPTY
 
 
 class Source:
@@ -25,6 +28,10 @@ class Source:
     function
         ``function(equations, node, x, t)`` gives a `symbolic.Vector` with an entry for each
         conserved variable. It is written as a flux is, and may use Constants.
+    gradients
+        If true, the function has a fifth argument, the lifted `gradient` that
+        `Equations.viscous_flux` gets: ``gradient[k][m]`` is the derivative of gradient variable k
+        along x_m. The equations need not be viscous.
 
     Examples
     --------
@@ -35,13 +42,24 @@ class Source:
     """
 
     applies_to: type = Equations
+    needs_gradients = False
 
-    def __init__(self, function: Callable[[Any, Node, Vector, Scalar], Vector]) -> None:
+    def __init__(self, function: Callable[..., Vector], *, gradients: bool = False) -> None:
+        if not isinstance(gradients, bool):
+            raise TypeError(f"gradients must be True or False, not {gradients!r:.80}.")
         if not callable(function):
             raise TypeError(
                 f"Source needs a function(equations, node, x, t), not {function!r:.80}."
             )
-        self.function = function
+        self.function, self.needs_gradients = function, gradients
+
+    def check_equations(self, equations: Equations) -> None:
+        """Raise a ValueError if the source does not apply to the `equations`."""
+        if not isinstance(equations, self.applies_to):
+            raise ValueError(
+                f"{type(self).__name__} is a source for a gas (Euler or NavierStokes), not for "
+                f"{type(equations).__name__}. Use Source."
+            )
 
     def data(self, equations: Any) -> dict[str, Parameter]:
         """Return the parameters that the scheme evaluates at the nodes, by name."""
@@ -53,7 +71,8 @@ class Source:
 
     def rate(self, point: SourcePoint) -> Vector:
         """Return the term that is added to dq/dt at a point."""
-        return self.function(point.equations, point.node, point.x, point.t)
+        gradient = [point.gradient] if self.needs_gradients else []
+        return self.function(point.equations, point.node, point.x, point.t, *gradient)
 
 
 class GivenSource(Source):

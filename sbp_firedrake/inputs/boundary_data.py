@@ -7,8 +7,10 @@ import numpy as np
 from mpi4py import MPI
 
 from sbp_firedrake.equations.base import Equations
-from sbp_firedrake.equations.boundary_conditions import BoundaryCondition
+from sbp_firedrake.equations.boundary_conditions import BoundaryCondition, BoundaryPoint
+from sbp_firedrake.equations.faces import NumericalFluxes
 from sbp_firedrake.equations.hooks import parts_of
+from sbp_firedrake.equations.nodes import make_node
 from sbp_firedrake.geometry.face_points import Points, normals
 from sbp_firedrake.geometry.metrics import Metrics
 from sbp_firedrake.inputs.data import Data, Receiver
@@ -34,7 +36,7 @@ class BoundaryData(Data):
     ) -> None:
         self.condition, self.label = condition, f"{type(condition).__name__} on {key!r}"
         self.positions = metrics.positions[points.node]
-        self.cells = points.face // cell.face_count
+        self.cells, self.nodes = points.face // cell.face_count, points.node
         evaluation_points = EvaluationPoints(
             metrics.nodes.function_space().mesh(), cell, self.positions, points.node
         )
@@ -49,6 +51,33 @@ class BoundaryData(Data):
         )
         weights = np.tile(cell.face_weights, len(points) // cell.face_size)
         self.areas = weights * np.linalg.norm(self.normals, axis=1)
+        self._area = evaluation_points.comm.allreduce(self.areas.sum())
+        for name, parameter in condition.data(equations).items():
+            if parameter.kind == "memory":
+                self.set(name, np.zeros((1, parameter.size)))
+
+    def evaluate(self, name: str, t: float) -> np.ndarray:
+        values = super().evaluate(name, t)
+        return values / self._area if self.kinds[name] == "total" else values
+
+    def point(
+        self,
+        numerical_fluxes: NumericalFluxes,
+        states: np.ndarray,
+        coefficients: np.ndarray,
+        t: float,
+    ) -> BoundaryPoint:
+        """Return the points as one of arrays, from their `states` and the nodal `coefficients`."""
+        own = columns(coefficients[self.nodes])
+        return BoundaryPoint(
+            numerical_fluxes,
+            make_node(numerical_fluxes.equations, columns(states), own),
+            columns(self.normals / np.linalg.norm(self.normals, axis=1, keepdims=True)),
+            {name: columns(values) for name, values in self.values.items()},
+            columns(self.positions),
+            t,
+            own,
+        )
 
     def inflow_temperature(self) -> Any:
         data = {name: columns(values) for name, values in self.values.items()}
@@ -66,7 +95,10 @@ class AmbientTemperature:
     def __init__(self, comm: MPI.Comm, boundaries: list[BoundaryData]) -> None:
         self._comm = comm
         self._wanted = [
-            (data, name) for data in boundaries for name in data.kinds if name not in data.fields
+            (data, name)
+            for data in boundaries
+            for name, kind in data.kinds.items()
+            if kind == "ambient"
         ]
         given = BoundaryCondition.inflow_temperature
         self._inflows = [x for x in boundaries if type(x.condition).inflow_temperature is not given]

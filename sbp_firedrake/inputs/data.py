@@ -9,8 +9,9 @@ import numpy as np
 from mpi4py import MPI
 
 from sbp_firedrake.constants import ConstantWatch
-from sbp_firedrake.equations.base import Equations, Parameter
-from sbp_firedrake.errors import MeshError, NonPhysicalStateError, format_point
+from sbp_firedrake.equations.base import Equations
+from sbp_firedrake.equations.parameters import Parameter
+from sbp_firedrake.errors import MeshError, NonPhysicalStateError, format_point, require_choice
 from sbp_firedrake.inputs.clock import is_clock
 from sbp_firedrake.inputs.dependencies import checksum
 from sbp_firedrake.inputs.states import conserved_states, require_valid
@@ -18,6 +19,10 @@ from sbp_firedrake.inputs.values import EvaluationPoints, UserValue, as_user_val
 from sbp_firedrake.parallel import global_min, on_any_rank, require_agreement, warn
 
 Receiver = Callable[[str, np.ndarray], None]
+_KINDS = (
+    *("any", "positive", "not negative", "fraction", "state"),
+    *("inward", "tangential", "total", "ambient", "memory"),
+)
 
 
 # A normal velocity below this fraction of a wall's largest speed counts as geometric error.
@@ -47,7 +52,7 @@ def _warn_of_normal_part(field: UserValue, velocity: np.ndarray, normals: np.nda
         comm,
         f"{field.name} has a part normal to the wall, of {-negative_size:.3g} at "
         f"{format_point(position)}, which is ignored: the mesh is fixed, and no gas passes a wall. "
-        "For inflow or outflow use FarField, TotalInlet or PressureOutlet.",
+        "For a porous wall give its blowing. Otherwise use FarField, an inlet or PressureOutlet.",
     )
     return True
 
@@ -73,11 +78,14 @@ class Data:
         normals: np.ndarray | None = None,
     ) -> None:
         self.equations, self.receive, self.normals = equations, receive, normals
-        self.kinds = {name: parameter.kind for name, parameter in data.items()}
+        self.kinds = {
+            name: require_choice(f"The kind of {name}", parameter.kind, _KINDS)
+            for name, parameter in data.items()
+        }
         self.fields = {
             name: as_user_value(describe(name), parameter.value, parameter.size, evaluation_points)
             for name, parameter in data.items()
-            if parameter.kind != "ambient"
+            if parameter.kind not in ("ambient", "memory")
         }
         for name, field in self.fields.items():
             if field.uniform and self.kinds[name] not in ("inward", "tangential"):
@@ -116,9 +124,9 @@ class Data:
             return conserved_states(self.equations, field, t)
         values = field.evaluate(t)
         positive = {}
-        if kind in ("positive", "not negative"):
-            allowed = (values[:, 0] == 0) & (kind == "not negative")
-            positive = {name: np.where(allowed, 1.0, values[:, 0])}
+        if kind in ("positive", "not negative", "total"):
+            least = values.min(axis=1)
+            positive = {name: np.where((least == 0) & (kind != "positive"), 1.0, least)}
         names = self.equations.conserved_names if name == "source" else [name] * field.size
         require_valid(field, t, values, names, positive)
         if kind == "fraction" and on_any_rank(
@@ -151,7 +159,9 @@ class Inputs:
         data: Iterable[Data],
         constants: list,
         owners: list,
+        sponges: list[Data],
     ) -> None:
+        self._sponges = sponges
         self._mesh, self._equations, self._data = mesh, equations, list(data)
         self._fields: list[UserValue] = [
             each for data in self._data for each in data.fields.values()
@@ -175,7 +185,7 @@ class Inputs:
     @property
     def damping_rate(self) -> float:
         """Return the sum of each sponge's largest strength on this rank."""
-        return sum(data.largest("strength") for data in self._data if "strength" in data.fields)
+        return sum(data.largest("strength") for data in self._sponges)
 
     def depend_on_time(self) -> bool:
         constants = (each for field in self._fields for each in field.constants)

@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from sbp_firedrake.codegen.expressions import ExpressionGraph
 from sbp_firedrake.constants import is_ufl
 from sbp_firedrake.equations.base import Equations
-from sbp_firedrake.equations.sources import GivenSource, Source
-from sbp_firedrake.symbolic import Vector, placeholders, trace_symbolically
+from sbp_firedrake.equations.nodes import placeholder_node
+from sbp_firedrake.equations.sources import GivenSource, Source, SourcePoint
+from sbp_firedrake.equations.structure import require_vector_of
+from sbp_firedrake.expressions import ExpressionGraph
+from sbp_firedrake.symbolic import Vector, is_zero, placeholders, trace_symbolically
 
 
 def _is_whole_term(value: Any) -> bool:
@@ -26,21 +28,28 @@ def source_terms(source: Any, equations: Equations, dimension: int) -> list[Sour
         return [term for each in source for term in source_terms(each, equations, dimension)]
     if not isinstance(source, Source):
         return [GivenSource(source)]
-    if not isinstance(equations, source.applies_to):
-        raise ValueError(
-            f"{type(source).__name__} is a source for a gas, not for {type(equations).__name__}. "
-            "Use Source."
-        )
+    source.check_equations(equations)
     if hasattr(source, "function"):
-        size = len(equations.conserved_names)
-        node, (t,) = equations.node(placeholders("q", size)), placeholders("t", 1)
-        rhs = trace_symbolically(
-            "Source", source.function, equations, node, placeholders("x", dimension), t
+        rate = trace_symbolically(
+            "Source", source.rate, _placeholder_point(source, equations, dimension)
         )
-        if not isinstance(rhs, Vector) or len(rhs) != size:
-            raise TypeError(
-                f"On this {dimension}D mesh, the function of a Source must return a "
-                f"symbolic.Vector of {size} components, not {rhs!r:.80}."
-            )
-        ExpressionGraph(list(rhs))
+        subject = f"On this {dimension}D mesh, the function of a Source"
+        require_vector_of(len(equations.conserved_names), subject, rate)
+        ExpressionGraph(list(rate))
     return [source]
+
+
+def _placeholder_point(source: Source, equations: Equations, dimension: int) -> SourcePoint:
+    node, x, (t,) = placeholder_node(equations), placeholders("x", dimension), placeholders("t", 1)
+    count = len(equations.gradient_variables(node)) if source.needs_gradients else 0
+    gradient = Vector(placeholders(f"w{k}_", dimension) for k in range(count))
+    parameters = enumerate(source.data(equations).items())
+    data = {name: placeholders(f"d{k}_", each.size) for k, (name, each) in parameters}
+    return SourcePoint(equations, node, x, t, data, gradient)
+
+
+def sourced_unknowns(sources: list[Source], equations: Equations, dimension: int) -> np.ndarray:
+    """Return for each unknown whether any of the `sources` may change it."""
+    rates = [each.rate(_placeholder_point(each, equations, dimension)) for each in sources]
+    rows = range(len(equations.conserved_names))
+    return np.array([not all(is_zero(rate[k]) for rate in rates) for k in rows])

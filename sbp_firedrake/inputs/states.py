@@ -7,6 +7,7 @@ import numpy as np
 
 from sbp_firedrake.constants import is_ufl
 from sbp_firedrake.equations.base import Equations
+from sbp_firedrake.equations.structure import fractions_of
 from sbp_firedrake.inputs.validity import find_violation, positive_quantities
 from sbp_firedrake.inputs.values import UserValue
 from sbp_firedrake.inputs.variables import Primitive, combines_conserved, is_conserved
@@ -83,12 +84,18 @@ def require_valid(
 def conserved_states(equations: Equations, field: UserValue, t: float) -> np.ndarray:
     """Evaluate a state, check that it is admissible, and return its conserved variables."""
     states = given = field.evaluate(t)
-    names = equations.conserved_names
+    names, partial_densities = equations.conserved_names, {}
     if not holds_conserved(equations, field):
         with np.errstate(all="ignore"):
             states = evaluate(equations.conserved(columns(given)), given.shape[:1])
-        names = equations.primitive_names
-    require_valid(field, t, given, names, positive_quantities(equations, states))
+        names, fractions = equations.primitive_names, fractions_of(equations)
+        for k in fractions.density if fractions and len(fractions.density) > 1 else ():
+            # A species may be absent, so zero and its round-off pass.
+            least = -1e-12 * abs(states[:, fractions.density]).sum(axis=1)
+            partial_densities[names[k]] = np.where(states[:, k] < least, states[:, k], 1.0)
+    require_valid(
+        field, t, given, names, partial_densities | positive_quantities(equations, states)
+    )
     return states
 
 

@@ -11,7 +11,7 @@ from sbp_firedrake.equations.base import Node
 from sbp_firedrake.equations.faces import NumericalFluxes
 from sbp_firedrake.equations.viscous_blending import low_order_share
 from sbp_firedrake.kernels.group import GroupKernel, MappedCell
-from sbp_firedrake.kernels.node_store import NodeStore
+from sbp_firedrake.kernels.node_store import NodeStore, node_at
 from sbp_firedrake.kernels.sizes import Sizes
 from sbp_firedrake.kernels.sources import SourceTerms, source_at
 from sbp_firedrake.kernels.stages import REGISTERS
@@ -52,7 +52,7 @@ class CellKernel(GroupKernel):
     ) -> None:
         self.numerical_fluxes, self.sources = numerical_fluxes, sources
         self.equations = numerical_fluxes.equations
-        super().__init__(name, Sizes.of(self.equations, cell.dimension), cell)
+        super().__init__(name, Sizes.of(numerical_fluxes, cell.dimension), cell)
         kernel, sizes, axes, lines, count = (
             self.kernel,
             self.sizes,
@@ -72,11 +72,12 @@ class CellKernel(GroupKernel):
         # These accumulate P J dq/dt over the cell, and the same without the line's weight along it.
         self.sums = kernel.work(count, sizes.unknowns, LANES)
         self.line_sums = kernel.registers(self.size, sizes.unknowns, LANES)
-        if self.equations.viscous:
+        if numerical_fluxes.lifts_gradients:
             self.viscous_metrics = kernel.local(
                 "viscous_metrics", cell.extent(count), axes, axes, LANES
             )
-            self.traces = kernel.local("traces", axes, 2, lines, len(sizes.diffused), LANES)
+            if self.equations.viscous:
+                self.traces = kernel.local("traces", axes, 2, lines, len(sizes.diffused), LANES)
             self.variables = kernel.work(count, sizes.gradient_variables, LANES)
             # This holds the reference gradients, and then in their place the contravariant fluxes.
             rows = max(sizes.gradient_variables, len(sizes.diffused))
@@ -85,7 +86,7 @@ class CellKernel(GroupKernel):
     def uses(self, a: Node, b: Node) -> list[Scalar]:
         """Return every expression that reads the stored nodes, to decide which fields are kept."""
         normal = placeholders("n", self.axes)
-        results = [*self.numerical_fluxes.two_point_flux(self.equations, a, b, normal)]
+        results = [x for side in self.two_point_terms(a, b, normal) for x in side]
         if self.equations.viscous:
             gradient = Vector([normal] * self.sizes.gradient_variables)
             results += self.equations.viscous_flux(a, gradient, normal)
@@ -94,16 +95,21 @@ class CellKernel(GroupKernel):
             results.append(self.equations.energy_change(a, change))
         return results
 
+    def two_point_terms(self, a: Node, b: Node, normal: Vector) -> tuple[Vector, Vector]:
+        """Return the volume flux from `a` to `b` as each of the two sees it."""
+        flux = self.numerical_fluxes.two_point_flux(self.equations, a, b, normal)
+        return self.numerical_fluxes.for_each_side(flux, a, b, normal)
+
     def load_nodes(self) -> None:
         kernel, equations, lowest = self.kernel, self.equations, self.kernel.registers(LANES)
         with kernel.lanes() as lane:
             kernel.store([lowest[lane]], [self.admissibility[lane]])
         with kernel.loop(self.count) as index, kernel.lanes() as lane:
-            state = self.states.rows(index, lane)
-            node, positive = equations.node(state), equations.positive_quantities(state).values()
+            node = node_at(kernel, equations, self.states, index, lane)
+            positive = equations.positive_quantities(self.states.rows(index, lane)).values()
             targets = [lowest[lane], *self.nodes.targets(index, lane)]
             values = [reduce(minimum, positive, lowest[lane]), *self.nodes.values(node)]
-            if equations.viscous:
+            if self.numerical_fluxes.lifts_gradients:
                 targets += self.variables.rows(index, lane)
                 values += equations.gradient_variables(node)
             source, self.nodal_inputs = source_at(
@@ -136,9 +142,9 @@ class CellKernel(GroupKernel):
                     terms = [self.line_metrics.rows(axis, line, k, lane) for k in (i, j)]
                     a, b = (self.nodes.load(self.on_line(axis, line, k), lane) for k in (i, j))
                     normal = (terms[0] + terms[1]) * skew[i, j]
-                    flux = self.numerical_fluxes.two_point_flux(self.equations, a, b, normal)
+                    out_of_a, into_b = self.two_point_terms(a, b, normal)
                     left, right = own.rows(lane), sums.rows(j, lane)
-                    kernel.store([*left, *right], [*(left - flux), *(right + flux)])
+                    kernel.store([*left, *right], [*(left - out_of_a), *(right + into_b)])
             with kernel.lanes() as lane:
                 kernel.store(sums.rows(i, lane), own.rows(lane))
 
@@ -247,16 +253,33 @@ class CellKernel(GroupKernel):
                 [self.viscous_share[lane]], [low_order_share(change[lane] * coldest[lane])]
             )
 
+    def metrics_and_gradient(self, index: Scalar, lane: Scalar) -> tuple[list[Vector], Vector]:
+        """Return the viscous terms' metric terms at a node, and the lifted gradient in x."""
+        metrics = [self.viscous_metrics.rows(index, axis, lane) for axis in range(self.axes)]
+        return metrics, Vector(
+            dot(metrics, [self.by_axis[index, axis, k, lane] for axis in range(self.axes)])
+            * self.inverse_jacobian[index, lane]
+            for k in range(self.sizes.gradient_variables)
+        )
+
+    def add_gradient_sources(self) -> None:
+        kernel, equations = self.kernel, self.equations
+        with kernel.loop(self.count) as index, kernel.lanes() as lane:
+            node, number = (
+                node_at(kernel, equations, self.states, index, lane),
+                self.node_index[index, lane],
+            )
+            _, gradient = self.metrics_and_gradient(index, lane)
+            source, _ = source_at(
+                kernel, self.sources, equations, node, number, self.axes, gradient
+            )
+            sums = self.sums.rows(index, lane)
+            kernel.store(sums, sums + source / self.inverse_mass(index, lane))
+
     def find_viscous_fluxes(self) -> None:
         kernel, sizes = self.kernel, self.sizes
-        all_metrics = self.viscous_metrics
         with kernel.loop(self.count) as index, kernel.lanes() as lane:
-            metrics = [all_metrics.rows(index, axis, lane) for axis in range(self.axes)]
-            gradient = Vector(
-                dot(metrics, [self.by_axis[index, axis, k, lane] for axis in range(self.axes)])
-                * self.inverse_jacobian[index, lane]
-                for k in range(sizes.gradient_variables)
-            )
+            metrics, gradient = self.metrics_and_gradient(index, lane)
             node = self.nodes.load(index, lane)
             if self.numerical_fluxes.blends_viscous_terms:
                 metrics = [row * (1 - self.viscous_share[lane]) for row in metrics]
@@ -286,8 +309,11 @@ class CellKernel(GroupKernel):
         is_last = not self.equations.viscous
         self.may_update = may_update and is_last
         self.load_nodes()
-        if self.equations.viscous:
+        if self.numerical_fluxes.lifts_gradients:
             self.find_gradients()
+        if self.numerical_fluxes.sources_need_gradients:
+            self.add_gradient_sources()
+        if self.equations.viscous:
             if self.numerical_fluxes.blends_viscous_terms:
                 self.find_viscous_share()
             self.find_viscous_fluxes()

@@ -5,6 +5,7 @@ from functools import reduce
 from sbp_firedrake.codegen.builder import Kernel
 from sbp_firedrake.codegen.lanes import LANES
 from sbp_firedrake.equations.base import Equations
+from sbp_firedrake.kernels.node_store import node_at
 from sbp_firedrake.symbolic import absolute, dot, minimum
 
 
@@ -14,7 +15,7 @@ def production_kernel(equations: Equations, count: int) -> Kernel:
     states, rhs = (kernel.local(name, count, unknowns, LANES) for name in ("states", "rhs"))
     weights, totals = kernel.local("weights", count, LANES), kernel.shared("totals")
     with kernel.loop(count) as index, kernel.lanes() as lane:
-        variables = equations.entropy_variables(equations.node(states.rows(index, lane)))
+        variables = equations.entropy_variables(node_at(kernel, equations, states, index, lane))
         production = weights[index, lane] * dot(variables, rhs.rows(index, lane))
         kernel.store([totals[lane]], [totals[lane] + production])
     return kernel
@@ -32,7 +33,7 @@ def change_kernel(equations: Equations, count: int) -> Kernel:
     lowest = kernel.shared("lowest")
     with kernel.loop(count) as index, kernel.lanes() as lane:
         old, new = (each.rows(index, lane) for each in ends)
-        nodes = [equations.node(old), equations.node(new)]
+        nodes = [node_at(kernel, equations, each, index, lane) for each in ends]
         before, after = map(equations.entropy, nodes)
         variables = [equations.entropy_variables(node) for node in nodes]
         size = absolute(after) + dot(map(absolute, variables[1]), map(absolute, new))

@@ -2,7 +2,8 @@
 
 A point's geometry has the rows: the unit normal, |N|, and for viscous equations the penalty's
 scale on the inner and the outer side. Its result has the rows: the outward inviscid and penalty
-flux, and for viscous equations the gradient variables at the face.
+flux, and the gradient variables at the face if their gradients are needed. With non-conservative
+terms the outer side has a result of its own.
 """
 
 from collections.abc import Iterator
@@ -14,6 +15,8 @@ from sbp_firedrake.codegen.builder import Array, Kernel
 from sbp_firedrake.codegen.lanes import CHUNKS_AHEAD, FACE_GROUPS, LANES
 from sbp_firedrake.equations.boundary_conditions import BoundaryCondition, BoundaryPoint
 from sbp_firedrake.equations.faces import NumericalFluxes
+from sbp_firedrake.equations.nodes import make_node
+from sbp_firedrake.kernels.node_store import coefficients_at, node_at
 from sbp_firedrake.kernels.sizes import Sizes
 from sbp_firedrake.symbolic import Scalar, Vector, dot, maximum
 
@@ -51,23 +54,33 @@ class _FaceKernel(Kernel):
                 yield group, lane
 
 
+def result_names(numerical_fluxes: NumericalFluxes) -> list[str]:
+    """Return the names of an interior kernel's results."""
+    return ["result", "outer_result"] if numerical_fluxes.is_nonconservative else ["result"]
+
+
 def interior_kernel(numerical_fluxes: NumericalFluxes, sizes: Sizes) -> Kernel:
     """Return the kernel for the numerical flux between two cells."""
     equations, kernel = numerical_fluxes.equations, _FaceKernel("interior_faces")
     inner_states = kernel.gathered("inner", sizes.unknowns)
     outer_states = kernel.gathered("outer", sizes.unknowns)
     geometries = kernel.by_point("geometry", sizes.face_geometry)
-    results = kernel.by_point("result", sizes.face_result)
+    results = [kernel.by_point(name, sizes.face_result) for name in result_names(numerical_fluxes)]
     with kernel.points() as at:
-        inner = equations.node(inner_states.rows(*at))
-        outer = equations.node(outer_states.rows(*at))
+        inner = node_at(kernel, equations, inner_states, *at, name="inner_data")
+        outer = node_at(kernel, equations, outer_states, *at, name="outer_data")
         geometry = geometries.rows(*at)
         normal, (area, *scales) = geometry[: sizes.dimension], geometry[sizes.dimension :]
         flux, variables = numerical_fluxes.inviscid_flux(inner, outer, normal), Vector([])
         if equations.viscous:
             flux = flux - numerical_fluxes.penalty(inner, outer, normal, *scales)
+        if numerical_fluxes.lifts_gradients:
             variables = numerical_fluxes.face_variables(inner, outer)
-        kernel.store(results.rows(*at), [*(flux * area), *variables])
+        fluxes = numerical_fluxes.for_each_side(flux, inner, outer, normal)[: len(results)]
+        kernel.store(
+            [x for each in results for x in each.rows(*at)],
+            [x for each in fluxes for x in (*(each * area), *variables)],
+        )
     return kernel
 
 
@@ -93,10 +106,16 @@ class _BoundaryKernel(_FaceKernel):
         }
 
     def point(self, at: tuple[Scalar, Scalar]) -> BoundaryPoint:
-        inner = self._numerical_fluxes.equations.node(self._states.rows(*at))
-        data = {name: array.rows(*at) for name, array in self._data.items()}
+        equations, dimension = self._numerical_fluxes.equations, self.sizes.dimension
+        coefficients = coefficients_at(self, equations, self._states, *at, name="inner_data")
         return BoundaryPoint(
-            self._numerical_fluxes, inner, self.geometry.rows(*at)[: self.sizes.dimension], data
+            self._numerical_fluxes,
+            make_node(equations, self._states.rows(*at), coefficients),
+            self.geometry.rows(*at)[:dimension],
+            {name: array.rows(*at) for name, array in self._data.items()},
+            self.local("positions", FACE_GROUPS, dimension, LANES).rows(*at),
+            self.shared("time")[0],
+            coefficients,
         )
 
 
@@ -111,7 +130,11 @@ def boundary_kernel(
         flux, variables = condition.inviscid_flux(point), Vector([])
         if numerical_fluxes.equations.viscous:
             flux = flux - condition.penalty(point, scales[0])
+        if numerical_fluxes.lifts_gradients:
             variables = condition.face_variables(point)
+        if numerical_fluxes.is_nonconservative:
+            outer = point.node(condition.inviscid_outer(point).state)
+            flux, _ = numerical_fluxes.for_each_side(flux, point.inner, outer, point.normal)
         kernel.store(results.rows(*at), [*(flux * area), *variables])
     return kernel
 
@@ -134,13 +157,17 @@ def boundary_trace_kernel(
 def interior_speed_kernel(numerical_fluxes: NumericalFluxes, sizes: Sizes) -> Kernel:
     """Return the kernel that writes |N| times the larger wave speed in the flux's first row."""
     equations, kernel = numerical_fluxes.equations, _FaceKernel("interior_speeds")
-    sides = [kernel.gathered(side, sizes.unknowns) for side in ("inner", "outer")]
+    sides = {side: kernel.gathered(side, sizes.unknowns) for side in ("inner", "outer")}
     geometries = kernel.by_point("geometry", sizes.face_geometry)
-    results = kernel.local("result", FACE_GROUPS, sizes.face_result, LANES)
+    shape = FACE_GROUPS, sizes.face_result, LANES
+    results = [kernel.local(name, *shape) for name in result_names(numerical_fluxes)]
     with kernel.points() as at:
         *normal, area = geometries.rows(*at)[: sizes.dimension + 1]
-        speeds = [equations.wave_speed(equations.node(x.rows(*at)), Vector(normal)) for x in sides]
-        kernel.store([results.rows(*at)[0]], [area * maximum(*speeds)])
+        nodes = [
+            node_at(kernel, equations, x, *at, name=f"{side}_data") for side, x in sides.items()
+        ]
+        speed = area * maximum(*(equations.wave_speed(node, Vector(normal)) for node in nodes))
+        kernel.store([each.rows(*at)[0] for each in results], [speed] * len(results))
     return kernel
 
 

@@ -18,12 +18,13 @@ from sbp_firedrake.codegen.builder import Array, Kernel
 from sbp_firedrake.codegen.lanes import FACE_GROUPS, LANES
 from sbp_firedrake.equations.base import Node, central, no_dissipation
 from sbp_firedrake.equations.faces import NumericalFluxes
+from sbp_firedrake.equations.nodes import EMPTY
 from sbp_firedrake.equations.viscous_blending import (
     jump_variation,
     low_order_share,
     two_point_viscous_flux,
 )
-from sbp_firedrake.kernels.node_store import NodeStore
+from sbp_firedrake.kernels.node_store import NodeStore, node_at
 from sbp_firedrake.kernels.sizes import Sizes
 from sbp_firedrake.reference_cell import ReferenceCell
 from sbp_firedrake.symbolic import (
@@ -99,7 +100,7 @@ class _FluxKernel(_MortarKernel):
     ) -> None:
         super().__init__(name, cell, halved)
         self.numerical_fluxes, self.equations = numerical_fluxes, numerical_fluxes.equations
-        self.sizes = sizes = Sizes.of(self.equations, cell.dimension)
+        self.sizes = sizes = Sizes.of(numerical_fluxes, cell.dimension)
         self.dissipates = (
             numerical_fluxes.surface_flux is not None
             or numerical_fluxes.dissipation is not no_dissipation
@@ -135,12 +136,13 @@ class _FluxKernel(_MortarKernel):
             placeholders("n", self.sizes.dimension),
             placeholders("w", self.sizes.face_result),
         )
+        flux = self.numerical_fluxes.two_point_flux(self.equations, a, b, normal)
         used = [
-            *self.numerical_fluxes.two_point_flux(self.equations, a, b, normal),
+            *(x for side in self.numerical_fluxes.for_each_side(flux, a, b, normal) for x in side),
             *self._dissipation(a, jump, normal, 1.0),
         ]
         if self.captures_shocks:
-            used += [*self.equations.flux(a, normal), *a.state]
+            used += [*self.equations.flux(a, normal), *a.state, *self.equations.dissipated_state(a)]
         if self.numerical_fluxes.blends_viscous_terms:
             used += two_point_viscous_flux(self.equations, a, b, normal)
             used.append(jump_variation(self.equations, a, b))
@@ -175,9 +177,12 @@ class _FluxKernel(_MortarKernel):
             ]
             self.store(self.result.rows(side, k, lane)[: sizes.unknowns], values)
         with self.loop(2) as side, self.loop(self.size) as k, self.lanes() as lane:
-            node = equations.node(self.result.rows(side, k, lane)[: sizes.unknowns])
-            gradient = equations.gradient_variables(node) if equations.viscous else Vector([])
-            variables = node.state if self.captures_shocks else equations.entropy_variables(node)
+            node = node_at(self, equations, self.result, side, k, lane, name="pair_data")
+            gradient = equations.gradient_variables(node) if sizes.gradient_variables else EMPTY
+            dissipated = (
+                equations.dissipated_state if self.captures_shocks else equations.mortar_variables
+            )
+            variables = dissipated(node)
             self.store(
                 [
                     *self.nodes.targets(side * self.size + k, lane),
@@ -201,7 +206,7 @@ class _FluxKernel(_MortarKernel):
         first_order_share = self.work(LANES)
 
         def quantities(side: Scalar, k: Scalar, lane: Scalar) -> list[Scalar]:
-            state = self.variables.rows(side, k, lane)[: self.sizes.unknowns]
+            state = self.result.rows(side, k, lane)[: self.sizes.unknowns]
             return list(self.equations.positive_quantities(state).values())
 
         count = len(quantities(0, 0, 0))
@@ -256,7 +261,7 @@ class _FluxKernel(_MortarKernel):
                 [*-dissipation, *(half * self.share), *dissipation, *(own[unknowns:] - half)],
             )
         self.apply(self.back, on_large, on_large, rows)
-        if self.equations.viscous:
+        if self.sizes.gradient_variables:
             with self.loop(self.size) as i, self.lanes() as lane:
                 own = self.variables.rows(0, i, lane)[unknowns:]
                 self.add((self.result.rows(0, i, lane)[unknowns:], own * self.share))
@@ -283,16 +288,21 @@ class _FluxKernel(_MortarKernel):
             flux = self.numerical_fluxes.two_point_flux(equations, large, small, normal * area)
             if first_order_share is not None:
                 # Rusanov's flux for each pair, with dissipation of the sign that is positive.
-                jump = (small.state - large.state) * sign
+                jump = (
+                    equations.dissipated_state(small) - equations.dissipated_state(large)
+                ) * sign
                 speed, blend = 0.5 * self.speeds[j, lane], first_order_share[lane]
                 first_order = central(equations, large, small, normal * area) - jump * speed
                 flux = flux * (1 - blend) + first_order * blend
             if viscous_share is not None:
                 penalty = 0.5 * scale * area * sign * viscous_share[lane]
                 flux = flux - two_point_viscous_flux(equations, large, small, normal) * penalty
+            out_of_large, into_small = self.numerical_fluxes.for_each_side(
+                flux, large, small, normal * area
+            )
             self.add(
-                (self.result.rows(0, i, lane)[:unknowns], flux * back),
-                (self.result.rows(1, j, lane)[:unknowns], flux * -forward),
+                (self.result.rows(0, i, lane)[:unknowns], out_of_large * back),
+                (self.result.rows(1, j, lane)[:unknowns], into_small * -forward),
             )
         return self
 

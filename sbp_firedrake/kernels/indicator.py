@@ -5,6 +5,7 @@ import numpy as np
 from sbp_firedrake.codegen.builder import Kernel
 from sbp_firedrake.codegen.lanes import LANES
 from sbp_firedrake.equations.base import Equations
+from sbp_firedrake.kernels.node_store import node_at
 from sbp_firedrake.reference_cell import ReferenceCell
 from sbp_firedrake.symbolic import dot, maximum
 
@@ -21,7 +22,7 @@ def indicator_kernel(equations: Equations, cell: ReferenceCell, second_shell: fl
     kernel, unknowns, count = Kernel("indicator"), len(equations.conserved_names), cell.node_count
     states, values = kernel.local("states", count, unknowns, LANES), kernel.work(count, LANES)
     with kernel.loop(count) as index, kernel.lanes() as lane:
-        node = equations.node(states.rows(index, lane))
+        node = node_at(kernel, equations, states, index, lane)
         kernel.store([values[index, lane]], [equations.indicator_quantity(node)])
 
     legendre = np.polynomial.legendre.legvander(cell.operator.nodes, cell.degree)

@@ -69,12 +69,12 @@ def reflux_kernel(count: int, unknowns: int) -> Kernel:
 
 
 def inflow_kernel(sizes: Sizes, cell: MappedCell) -> Kernel:
-    """Return the kernel for the whole flux into each cell through its ``faster_faces``."""
-    group = GroupKernel("level_inflow", sizes, cell)
+    """Return the kernel for the whole flux into each cell through its ``chosen_faces``."""
+    group = GroupKernel("inflow", sizes, cell)
     kernel, by_face = group.kernel, (cell.dimension, 2, LANES)
     inflow, chosen = (
         kernel.local("inflow", sizes.unknowns, LANES),
-        kernel.local("faster_faces", *by_face),
+        kernel.local("chosen_faces", *by_face),
     )
     with kernel.lanes() as lane:
         kernel.store(inflow.rows(lane), [0.0] * sizes.unknowns)

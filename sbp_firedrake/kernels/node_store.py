@@ -4,23 +4,36 @@ from collections.abc import Callable, Iterable
 
 from pymbolic.primitives import Variable
 
-from sbp_firedrake.codegen.builder import Kernel
-from sbp_firedrake.codegen.expressions import ExpressionGraph
+from sbp_firedrake.codegen.builder import Array, Kernel
 from sbp_firedrake.codegen.lanes import LANES
 from sbp_firedrake.equations.base import Equations, Node
+from sbp_firedrake.equations.nodes import (
+    EMPTY,
+    coefficient_count,
+    flatten,
+    make_node,
+    placeholder_node,
+    shaped_like,
+)
+from sbp_firedrake.expressions import ExpressionGraph
 from sbp_firedrake.symbolic import Scalar, Vector, placeholders
 
 
-def _flatten(node: Node) -> list[Scalar]:
-    return [each for field in node for each in (field if isinstance(field, Vector) else [field])]
+def coefficients_at(
+    kernel: Kernel, equations: Equations, states: Array, *at: Scalar, name: str = "node_data"
+) -> Vector:
+    """Return the coefficients that go with ``states.rows(*at)``, from the argument `name`."""
+    if not (count := coefficient_count(equations)):
+        return EMPTY
+    return kernel.local(name, *states.shape[:-2], count, LANES).rows(*at)
 
 
-def _shaped_like(node: Node, scalars: Iterable[Scalar]) -> Node:
-    remaining = iter(scalars)
-    return type(node)._make(
-        Vector([next(remaining) for _ in field]) if isinstance(field, Vector) else next(remaining)
-        for field in node
-    )
+def node_at(
+    kernel: Kernel, equations: Equations, states: Array, *at: Scalar, name: str = "node_data"
+) -> Node:
+    """Return the node of ``states.rows(*at)``, with its `coefficients_at`."""
+    coefficients = coefficients_at(kernel, equations, states, *at, name=name)
+    return make_node(equations, states.rows(*at)[: len(equations.conserved_names)], coefficients)
 
 
 class NodeStore:
@@ -33,10 +46,10 @@ class NodeStore:
         count: int,
         use: Callable[[Node, Node], Iterable[Scalar]],
     ) -> None:
-        self._model = equations.node(placeholders("q", len(equations.conserved_names)))
-        self._width = len(_flatten(self._model))
+        self._model = placeholder_node(equations)
+        self._width = len(flatten(self._model))
         a, b = (placeholders(name, self._width) for name in "ab")
-        results = use(_shaped_like(self._model, a), _shaped_like(self._model, b))
+        results = use(shaped_like(self._model, a), shaped_like(self._model, b))
         read = ExpressionGraph(list(results)).leaves
         self._kept = [k for k in range(self._width) if a[k] in read or b[k] in read] or [0]
         self._array = kernel.work(count, len(self._kept), LANES)
@@ -45,11 +58,11 @@ class NodeStore:
         return self._array.rows(index, lane)
 
     def values(self, node: Node) -> list[Scalar]:
-        scalars = _flatten(node)
+        scalars = flatten(node)
         return [scalars[k] for k in self._kept]
 
     def load(self, index: Scalar, lane: Scalar) -> Node:
         kept = dict(zip(self._kept, self._array.rows(index, lane), strict=True))
-        return _shaped_like(
+        return shaped_like(
             self._model, (kept.get(k, Variable("unused")) for k in range(self._width))
         )

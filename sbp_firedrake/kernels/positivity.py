@@ -9,7 +9,7 @@ from functools import reduce
 from sbp_firedrake.codegen.builder import Kernel
 from sbp_firedrake.codegen.lanes import LANES
 from sbp_firedrake.equations.base import Equations
-from sbp_firedrake.kernels.sizes import Sizes
+from sbp_firedrake.kernels.sizes import diffused_unknowns
 from sbp_firedrake.reference_cell import ReferenceCell
 from sbp_firedrake.symbolic import Scalar, Vector, absolute, if_less, maximum, minimum, placeholders
 
@@ -31,7 +31,7 @@ class _EulerStepKernel(Kernel):
         self.troubled, steps = self.local("troubled", LANES), self.shared("euler_step")
         state, diffused = (
             placeholders("q", self.unknowns),
-            Sizes.of(equations, cell.dimension).diffused,
+            diffused_unknowns(equations, cell.dimension),
         )
         changed = Vector(x + 1 if k in diffused else x for k, x in enumerate(state))
         pairs = zip(self.quantities(state), self.quantities(changed), strict=True)

@@ -7,6 +7,7 @@ from functools import reduce
 from sbp_firedrake.codegen.builder import Kernel
 from sbp_firedrake.codegen.lanes import LANES
 from sbp_firedrake.equations.base import Equations, Node
+from sbp_firedrake.kernels.node_store import node_at
 from sbp_firedrake.reference_cell import ReferenceCell
 from sbp_firedrake.symbolic import Scalar, Vector, absolute, maximum, unit_vectors
 
@@ -50,7 +51,7 @@ def scales_kernel(equations: Equations, cell: ReferenceCell) -> Kernel:
     with kernel.loop(cell.node_count) as index, kernel.lanes() as lane:
         inverse_spacing, metric_norms, squared_metric_norms = widths.rows(lane)
         state = states.rows(index, lane)
-        node, axes = equations.node(state), unit_vectors(cell.dimension)
+        node, axes = node_at(kernel, equations, states, index, lane), unit_vectors(cell.dimension)
         speed = fastest_wave(equations, node, cell.dimension)
         flux_scales = [equations.flux(node, axis) / (speed + _TINY) for axis in axes]
         speeds = [
@@ -67,5 +68,16 @@ def scales_kernel(equations: Equations, cell: ReferenceCell) -> Kernel:
             ),
         ]
         targets = [largest[row * LANES + lane] for row in range(len(values))]
+        kernel.store(targets, map(maximum, targets, values))
+    return kernel
+
+
+def maxima_kernel(equations: Equations, cell: ReferenceCell) -> Kernel:
+    """Return the kernel that raises ``largest`` to the values of the equations' `mesh_maxima`."""
+    kernel = Kernel("mesh_maxima")
+    states = kernel.local("states", cell.node_count, len(equations.conserved_names), LANES)
+    with kernel.loop(cell.node_count) as index, kernel.lanes() as lane:
+        values = equations.mesh_maxima(node_at(kernel, equations, states, index, lane)).values()
+        targets = [kernel.shared("largest")[row * LANES + lane] for row in range(len(values))]
         kernel.store(targets, map(maximum, targets, values))
     return kernel

@@ -5,7 +5,22 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from sbp_firedrake.equations.base import Equations
+from sbp_firedrake.equations.faces import NumericalFluxes
+from sbp_firedrake.equations.nodes import placeholder_node
+from sbp_firedrake.equations.structure import require_vector_of
 from sbp_firedrake.symbolic import Vector, is_zero, placeholders
+
+
+def diffused_unknowns(equations: Equations, dimension: int) -> tuple[int, ...]:
+    """Return the unknowns whose viscous flux is not always zero, or one if there is viscosity."""
+    if not equations.viscous:
+        return ()
+    node, unknowns = placeholder_node(equations), len(equations.conserved_names)
+    variables = len(equations.gradient_variables(node))
+    gradient = Vector(placeholders(f"w{k}_", dimension) for k in range(variables))
+    flux = equations.viscous_flux(node, gradient, placeholders("n", dimension))
+    require_vector_of(unknowns, f"The viscous_flux of {type(equations).__name__}", Vector(flux))
+    return tuple(k for k in range(unknowns) if not is_zero(flux[k])) or (0,)
 
 
 @dataclass(frozen=True)
@@ -18,20 +33,17 @@ class Sizes:
     diffused: tuple[int, ...]  # the unknowns whose viscous flux is not always zero
 
     @classmethod
-    def of(cls, equations: Equations, dimension: int) -> Sizes:
-        unknowns = len(equations.conserved_names)
-        if not equations.viscous:
-            return cls(dimension, unknowns, 0, ())
-        node = equations.node(placeholders("q", unknowns))
-        variables = len(equations.gradient_variables(node))
-        gradient = Vector(placeholders(f"w{k}_", dimension) for k in range(variables))
-        flux = equations.viscous_flux(node, gradient, placeholders("n", dimension))
-        diffused = tuple(k for k in range(unknowns) if not is_zero(flux[k]))
-        return cls(dimension, unknowns, variables, diffused or (0,))
+    def of(cls, numerical_fluxes: NumericalFluxes, dimension: int) -> Sizes:
+        equations = numerical_fluxes.equations
+        unknowns, node = len(equations.conserved_names), placeholder_node(equations)
+        variables = (
+            len(equations.gradient_variables(node)) if numerical_fluxes.lifts_gradients else 0
+        )
+        return cls(dimension, unknowns, variables, diffused_unknowns(equations, dimension))
 
     @property
     def face_geometry(self) -> int:
-        return self.dimension + (3 if self.gradient_variables else 1)
+        return self.dimension + (3 if self.diffused else 1)
 
     @property
     def face_result(self) -> int:

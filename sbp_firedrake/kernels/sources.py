@@ -1,15 +1,16 @@
 """Sources in the kernels, with the arrays that hold their data."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from sbp_firedrake.codegen.builder import Array, Kernel
-from sbp_firedrake.codegen.expressions import ExpressionGraph
 from sbp_firedrake.codegen.lanes import LANES
 from sbp_firedrake.equations.base import Equations, Node
+from sbp_firedrake.equations.nodes import EMPTY
 from sbp_firedrake.equations.sources import Source, SourcePoint
+from sbp_firedrake.expressions import ExpressionGraph
+from sbp_firedrake.kernels.node_store import node_at
 from sbp_firedrake.reference_cell import ReferenceCell
 from sbp_firedrake.symbolic import Scalar, Vector
 
@@ -37,9 +38,9 @@ class SourceTerms:
     def arrays(self) -> dict[str, np.ndarray]:
         """These are the arrays that the sources read, keyed by the kernel's argument names."""
         return {"positions": self.positions, "time": self.time} | {
-            f"source{number}_{name}": array
+            f"source{number}_{k}": array
             for number, (_, data) in enumerate(self.terms)
-            for name, array in data.items()
+            for k, array in enumerate(data.values())
         }
 
 
@@ -50,8 +51,12 @@ def source_at(
     node: Node,
     number: Scalar,
     dimension: int,
+    gradient: Vector = EMPTY,
 ) -> tuple[Vector, dict[Array, int]]:
-    """Return the sum of the sources at node `number`, and the width of each nodal array read."""
+    """Return a sum of sources at node `number`, and the width of each nodal array read.
+
+    With a `gradient` it is that of the sources that need one, and otherwise that of the rest.
+    """
     widths = {}
 
     def nodal(name: str, width: int) -> Vector:
@@ -66,22 +71,25 @@ def source_at(
 
     total = Vector([0.0] * len(node.state))
     for count, (source, arrays) in enumerate(sources.terms):
-        data = {name: parameter(f"source{count}_{name}", values) for name, values in arrays.items()}
+        if source.needs_gradients != bool(len(gradient)):
+            continue
+        data = {
+            name: parameter(f"source{count}_{k}", values)
+            for k, (name, values) in enumerate(arrays.items())
+        }
         x, t = nodal("positions", dimension), kernel.shared("time")[0]
-        total = total + source.rate(SourcePoint(equations, node, x, t, data))
+        total = total + source.rate(SourcePoint(equations, node, x, t, data, gradient))
     read = {leaf.aggregate.name for leaf in ExpressionGraph(list(total)).leaves}
     return total, {array: width for array, width in widths.items() if array.name in read}
 
 
-def uniform_force_kernel(
-    gas: Equations, cell: ReferenceCell, force_and_work: Callable[[Node, Vector], Vector]
-) -> Kernel:
+def uniform_force_kernel(gas: Equations, cell: ReferenceCell) -> Kernel:
     """Return the kernel that adds a uniform ``force``, and its work, to dq/dt."""
     kernel, unknowns = Kernel("uniform_force"), len(gas.conserved_names)
     shape, force = (cell.node_count, unknowns, LANES), kernel.shared("force")
     states, all_rhs = kernel.local("states", *shape), kernel.local("rhs", *shape)
     with kernel.loop(cell.node_count) as index, kernel.lanes() as lane:
-        node, rhs = gas.node(states.rows(index, lane)), all_rhs.rows(index, lane)[1:]
-        source = force_and_work(node, Vector(force[m] for m in range(cell.dimension)))
+        node, rhs = node_at(kernel, gas, states, index, lane), all_rhs.rows(index, lane)[1:]
+        source = gas.force_terms(node, Vector(force[m] for m in range(cell.dimension)))
         kernel.store(rhs, rhs + source[1:])
     return kernel

@@ -77,8 +77,9 @@ class _BlendedKernel(_SubcellKernel):
         with self.interfaces_of(axis, line) as (nodes, normal, area, lane, _, i):
             a, b = (self.nodes.load(node, lane) for node in nodes)
             flux = self.numerical_fluxes.inviscid_flux(a, b, normal) * area
+            out_of_a, into_b = self.numerical_fluxes.for_each_side(flux, a, b, normal * area)
             left, right = gaps.rows(i, lane), gaps.rows(i + 1, lane)
-            kernel.store([*left, *right], [*(left - flux), *(right + flux)])
+            kernel.store([*left, *right], [*(left - out_of_a), *(right + into_b)])
         with kernel.loop(self.size) as i, kernel.lanes() as lane:
             node, alpha = self.on_line(axis, line, i), kernel.local("alpha", LANES)[lane]
             sums, remainder = self.line_sums.rows(i, lane), self.remainder.rows(node, lane)

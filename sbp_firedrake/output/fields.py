@@ -7,7 +7,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from sbp_firedrake.analysis.limiter import GridLimiter, positives
+from sbp_firedrake.analysis.limiter import GridLimiter, clip_fractions, positives
 from sbp_firedrake.equations.hooks import FieldFormula, call_hook
 from sbp_firedrake.kernels.metrics import cofactors
 from sbp_firedrake.meshes.layout import values_on
@@ -134,7 +134,15 @@ class FieldGrid:
 
     @cached_property
     def _primitives(self) -> np.ndarray:
-        return self.interpolate(self._fields.primitives)
+        scheme, values = self._fields.scheme, self.interpolate(self._fields.primitives)
+        if not (scheme.system.captures_shocks and scheme.system.fractions):
+            return values
+        rows, cells = values.reshape(-1, values.shape[-1]).copy(), np.indices(values.shape[:-1])[0]
+        nodal = self._fields.primitives[self._cells].reshape(
+            -1, scheme.cell.node_count, rows.shape[1]
+        )
+        clip_fractions(scheme.equations, rows, nodal, cells.ravel())
+        return rows.reshape(values.shape)
 
     def _gradient(self, index: int | slice) -> Vector:
         key = range(self._primitives.shape[-1])[index]

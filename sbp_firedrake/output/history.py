@@ -8,6 +8,7 @@ import numpy as np
 from sbp_firedrake.analysis.coefficients import Reference, require_reference
 from sbp_firedrake.analysis.forces import force_on
 from sbp_firedrake.equations.hooks import call_hook
+from sbp_firedrake.equations.structure import overrides
 from sbp_firedrake.inputs.validity import positive_quantities
 from sbp_firedrake.output.fields import Fields
 from sbp_firedrake.output.files import PathLike, output_path
@@ -17,11 +18,15 @@ from sbp_firedrake.schemes.dgsem.discretization import Discretization
 from sbp_firedrake.solvers.run.schedule import Output, Run
 
 
+def _label(boundary: Any) -> str:
+    return "+".join(map(str, boundary)) if isinstance(boundary, tuple) else str(boundary)
+
+
 class History(Output):
     """This output appends a row of integrals to a CSV file.
 
-    The columns are t, step, dt, each conserved variable, entropy, and for a gas kinetic_energy and
-    (above one dimension) enstrophy. Rows of an existing file that lead up to this run are kept.
+    The columns are t, step, dt, each conserved variable, any entropy, and for a gas kinetic_energy
+    and (above one dimension) enstrophy. Rows of an existing file that lead up to this run are kept.
     If there are others, the whole file is first copied aside. Shock capturing adds
     min_density, min_pressure and blended_share. `ConstantMassFlow` adds the force per unit volume
     that it applies, as mass_flow_force1 and so on.
@@ -36,6 +41,9 @@ class History(Output):
     reference
         A `Reference`, with which each of those boundaries adds ``lift_<boundary>``, and likewise
         drag, pitching_moment, cl, cd and cm.
+    outflow
+        A list of boundaries. Each adds ``outflow_<variable>_<boundary>`` for each conserved
+        variable, as `Discretization.outflow` gives it.
     residual
         If true, add ``residual_<variable>``, the root mean square of each variable's dq/dt.
     integrals
@@ -57,6 +65,7 @@ class History(Output):
         *,
         forces: Iterable[Any] = (),
         reference: Reference | None = None,
+        outflow: Iterable[Any] = (),
         residual: bool = False,
         integrals: Mapping[str, Any] | None = None,
         every: float | None = None,
@@ -64,7 +73,9 @@ class History(Output):
     ) -> None:
         super().__init__(every=every, every_steps=every_steps)
         self.path = output_path(path, ".csv")
-        self.forces = [forces] if isinstance(forces, str | int) else list(forces)
+        self.forces, self.outflow = (
+            [x] if isinstance(x, str | int) else list(x) for x in (forces, outflow)
+        )
         self.reference = None if reference is None else require_reference(reference)
         if self.reference and not self.forces:
             raise ValueError("A History's reference is for its forces. Name their boundaries too.")
@@ -75,8 +86,9 @@ class History(Output):
 
     def prepare(self, run: Run) -> None:
         super().prepare(run)
-        if self.forces and not isinstance(run.scheme, Discretization):
-            raise TypeError(f"{type(run.scheme).__name__} does not give forces.")
+        if (self.forces or self.outflow) and not isinstance(run.scheme, Discretization):
+            wanted = "forces" if self.forces else "the outflow"
+            raise TypeError(f"{type(run.scheme).__name__} does not give {wanted}.")
         if not self._table.continues(run):
             self._names = list(self._row(run))
         components = range(run.scheme.cell.dimension if run.scheme.system.mass_flow else 0)
@@ -101,7 +113,8 @@ class History(Output):
         q = run.q
         row = {"dt": run.dt}
         row |= zip(scheme.equations.conserved_names, scheme.integrate(q).tolist(), strict=True)
-        row["entropy"] = scheme.entropy(q)
+        if overrides(scheme.equations, "entropy"):
+            row["entropy"] = scheme.entropy(q)
         if integrands := call_hook(scheme.equations, "integrated_fields"):
             fields = Fields(scheme, q)
             nodes = fields.at_nodes()
@@ -116,6 +129,12 @@ class History(Output):
         tractions = scheme.tractions(q, run.t) if self.forces else None
         for boundary in self.forces:
             row |= self._forces(scheme, tractions, boundary)
+        flows = scheme._outflows(q, self.outflow, run.t) if self.outflow else []
+        for boundary, values in zip(self.outflow, flows, strict=True):
+            names = (
+                f"outflow_{name}_{_label(boundary)}" for name in scheme.equations.conserved_names
+            )
+            row |= zip(names, values.tolist(), strict=True)
         if self.residual:
             rhs = None if tractions is None else tractions.rhs
             norms = scheme.residual(q, run.t) if rhs is None else scheme.norms(rhs)
@@ -124,11 +143,10 @@ class History(Output):
         return row
 
     def _forces(self, scheme: Discretization, tractions: Any, boundary: Any) -> dict[str, float]:
-        label = "+".join(map(str, boundary)) if isinstance(boundary, tuple) else boundary
         own = tractions.own(boundary)
         columns: dict[str, float] = {}
         for part, force in force_on(scheme.comm, own)._asdict().items():
             columns |= {f"{part}_force{m}": x for m, x in enumerate(force.tolist(), 1)}
         if self.reference:
             columns |= self.reference.loads(scheme.equations, scheme.comm, own)._asdict()
-        return {f"{name}_{label}": value for name, value in columns.items()}
+        return {f"{name}_{_label(boundary)}": value for name, value in columns.items()}

@@ -18,7 +18,12 @@ class EntropyIntegrals:
     """
 
     def __init__(
-        self, equations: Equations, weights: np.ndarray, stages: int, comm: MPI.Comm
+        self,
+        equations: Equations,
+        weights: np.ndarray,
+        stages: int,
+        comm: MPI.Comm,
+        coefficients: dict[str, np.ndarray],
     ) -> None:
         count = weights.shape[1]
         self._totals, self._lowest = aligned_zeros((4, LANES)), aligned_zeros(LANES)
@@ -27,6 +32,7 @@ class EntropyIntegrals:
             "weights": weights,
             "totals": self._totals,
             "lowest": self._lowest,
+            **coefficients,
         }
         self._production = Loop(production_kernel(equations, count), comm, **arrays)
         self._change = Loop(change_kernel(equations, count), comm, **arrays)

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from sbp_firedrake.codegen.lanes import LANES, padded
 from sbp_firedrake.codegen.loops import Loop
 from sbp_firedrake.constants import value_of
-from sbp_firedrake.equations.gas.sources import ConstantMassFlow, force_and_work
+from sbp_firedrake.equations.gas.sources import ConstantMassFlow
 from sbp_firedrake.inputs.boundary_data import BoundaryData
 from sbp_firedrake.inputs.clock import at_time, is_clock
 from sbp_firedrake.inputs.data import Data
@@ -59,6 +59,7 @@ class MassFlowForce:
         weights: np.ndarray,
         inverse_spacing: np.ndarray,
         boundaries: Sequence[BoundaryData],
+        coefficients: dict[str, np.ndarray],
     ) -> None:
         self._gas, self._comm, self._weights = gas, evaluation_points.comm, weights
         self.data = Data(source.describe, source.data(gas), gas, evaluation_points, lambda *_: None)
@@ -70,10 +71,11 @@ class MassFlowForce:
         self._along_boundaries = _tangent_projector(evaluation_points.comm, np.concatenate(normals))
         self._warns_of_zero = not self._along_boundaries.any()
         self._loop = Loop(
-            uniform_force_kernel(gas, evaluation_points.cell, force_and_work),
+            uniform_force_kernel(gas, evaluation_points.cell),
             evaluation_points.comm,
             size=padded(len(inverse_spacing)) // LANES,
             force=self.force,
+            **coefficients,
         )
 
     def _mean(self, values: np.ndarray) -> np.ndarray:
@@ -119,7 +121,7 @@ class MassFlowForce:
         if self._comm.size > 1:
             self._comm.Allreduce(MPI.IN_PLACE, sums)
         # Python floats avoid NumPy's overhead, which would show in a small run.
-        (mass, *momentum, energy), (_, *momentum_rhs, _) = sums.tolist()
+        (mass, *momentum, energy), (_, *momentum_rhs, _) = sums[:, : len(self.force) + 2].tolist()
         speed = math.sqrt(abs((value_of(self._gas.gamma) - 1) * energy / mass))
         relaxation = self._RELAXATION * speed * self._inverse_spacing
         self._update_target(t, 1e-3 / relaxation)

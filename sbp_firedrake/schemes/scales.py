@@ -8,9 +8,19 @@ from mpi4py import MPI
 
 from sbp_firedrake.codegen.lanes import LANES, aligned_zeros, interleave
 from sbp_firedrake.codegen.loops import Loop
+from sbp_firedrake.constants import is_constant, is_ufl
 from sbp_firedrake.equations.base import Equations
+from sbp_firedrake.equations.nodes import make_node, placeholder_node
+from sbp_firedrake.equations.structure import overrides
 from sbp_firedrake.geometry.groups import CellGroups
-from sbp_firedrake.kernels.scales import RATES, fastest_wave, inverse_step, scales_kernel
+from sbp_firedrake.geometry.nodal_copies import NodalCopies
+from sbp_firedrake.kernels.scales import (
+    RATES,
+    fastest_wave,
+    inverse_step,
+    maxima_kernel,
+    scales_kernel,
+)
 from sbp_firedrake.symbolic import columns, evaluate
 
 
@@ -46,10 +56,15 @@ class SpectralRadiusEstimator:
     """
 
     def __init__(
-        self, equations: Equations, groups: CellGroups, inverse_widths: np.ndarray
+        self,
+        equations: Equations,
+        groups: CellGroups,
+        inverse_widths: np.ndarray,
+        coefficients: NodalCopies,
     ) -> None:
         self._equations, self._cell, self._comm = equations, groups.cell, groups.comm
-        cell = groups.cell
+        cell, self._coefficients = groups.cell, coefficients.values
+        self._arrays = coefficients.packed(groups)
         total = inverse_widths.sum(axis=2).max(axis=1)
         squares = np.einsum("cnl,cnl->cn", inverse_widths, inverse_widths).max(axis=1)
         self.inverse_spacing = total * (cell.size * (cell.size + 1) / 2)
@@ -65,6 +80,7 @@ class SpectralRadiusEstimator:
             self._comm,
             inverse_widths=self._widths,
             largest=self._largest,
+            **self._arrays,
         )
 
     def __call__(self, states: np.ndarray) -> SpectralRadii:
@@ -79,8 +95,39 @@ class SpectralRadiusEstimator:
     def inverse_steps(self, states: np.ndarray) -> np.ndarray:
         """Return, at each node, the reciprocal of the local stable time step of its cell."""
         equations, count = self._equations, self._cell.node_count
-        node = equations.node(columns(states.reshape(-1, count, len(equations.conserved_names))))
+        by_cell = len(self.inverse_spacing), count
+        node = make_node(
+            equations,
+            columns(states.reshape(*by_cell, len(equations.conserved_names))),
+            columns(self._coefficients.reshape(*by_cell, self._coefficients.shape[1])),
+        )
         speed = fastest_wave(equations, node, self._cell.dimension)
         rates = inverse_step(equations, node, speed, self.inverse_spacing[:, None])
-        by_cell = evaluate([rates], (len(self.inverse_spacing), count)).max(axis=(1, 2))
-        return np.repeat(by_cell, count)
+        return np.repeat(evaluate([rates], by_cell).max(axis=(1, 2)), count)
+
+
+class MeshMaxima:
+    """This sets the `constants` of some equations' `mesh_maxima`, if they have any."""
+
+    def __init__(self, equations: Equations, groups: CellGroups, coefficients: NodalCopies) -> None:
+        self.constants, self._comm = [], groups.comm
+        if overrides(equations, "mesh_maxima"):
+            self.constants = list(equations.mesh_maxima(placeholder_node(equations)))
+        if not all(is_ufl(x) and is_constant(x) and not x.ufl_shape for x in self.constants):
+            raise TypeError(
+                f"The keys of mesh_maxima in {type(equations).__name__} must be scalar Constants."
+            )
+        if self.constants:
+            self._largest = aligned_zeros((len(self.constants), LANES))
+            arrays = coefficients.packed(groups) | {"largest": self._largest}
+            self._loop = Loop(
+                maxima_kernel(equations, groups.cell), self._comm, size=groups.count, **arrays
+            )
+
+    def renew(self, states: np.ndarray) -> None:
+        """Set the Constants from the packed `states`. The call is collective."""
+        self._largest.fill(-np.finfo(float).max)
+        self._loop(states=states.ctypes.data)
+        self._comm.Allreduce(MPI.IN_PLACE, largest := self._largest.max(axis=1), MPI.MAX)
+        for constant, value in zip(self.constants, largest, strict=True):
+            constant.dat.data[...] = value

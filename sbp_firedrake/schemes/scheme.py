@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import firedrake as fd
@@ -15,14 +15,20 @@ from sbp_firedrake.analysis.derived_fields import field_expressions
 from sbp_firedrake.analysis.sampling import Sampler
 from sbp_firedrake.constants import constants_in, is_ufl
 from sbp_firedrake.equations.base import Equations
+from sbp_firedrake.equations.faces import NumericalFluxes
 from sbp_firedrake.equations.gas.sources import ConstantMassFlow
-from sbp_firedrake.equations.sources import Source
+from sbp_firedrake.equations.nodes import coefficients_of, find_coefficient_shapes
+from sbp_firedrake.equations.sources import Source, Sponge
+from sbp_firedrake.equations.structure import require_entropy, require_sound_structure
 from sbp_firedrake.errors import require_number
 from sbp_firedrake.geometry.metrics import Metrics, inverse_cell_widths
+from sbp_firedrake.geometry.nodal_copies import NodalCopies
 from sbp_firedrake.geometry.search import PointSearch
 from sbp_firedrake.inputs.boundary_data import BoundaryData
 from sbp_firedrake.inputs.clock import at_time
+from sbp_firedrake.inputs.coefficients import some_points
 from sbp_firedrake.inputs.data import Data, Inputs
+from sbp_firedrake.inputs.sources import sourced_unknowns
 from sbp_firedrake.inputs.states import conserved_states, has_own_primitives, primitive_states
 from sbp_firedrake.inputs.values import EvaluationPoints, as_user_value
 from sbp_firedrake.inputs.variables import (
@@ -41,10 +47,10 @@ from sbp_firedrake.parallel import on_any_rank, raise_if_any_rank_failed, warn
 from sbp_firedrake.reference_cell import ReferenceCell
 from sbp_firedrake.schemes.annotation import record_refusal
 from sbp_firedrake.schemes.mass_flow import MassFlowForce
-from sbp_firedrake.schemes.scales import SpectralRadiusEstimator
+from sbp_firedrake.schemes.scales import MeshMaxima, SpectralRadiusEstimator
 from sbp_firedrake.schemes.spectrum import ModelProblem
 from sbp_firedrake.schemes.system import Operator, System
-from sbp_firedrake.symbolic import columns, dot, evaluate, placeholders
+from sbp_firedrake.symbolic import columns, dot, evaluate
 
 _READ_ONLY = (
     *("mesh", "equations", "degree", "source", "boundary_conditions", "metrics", "volume_flux"),
@@ -52,21 +58,16 @@ _READ_ONLY = (
 )
 
 
-def equations_on(cell: ReferenceCell, equations: object) -> Equations:
-    """Return `equations` in the dimension of `cell`, after checking that their flux fits it."""
+def equations_on(mesh: fd.MeshGeometry, equations: object) -> Equations:
+    """Return `equations` in the dimension of `mesh`, after checking that their methods fit it."""
     if not isinstance(equations, Equations):
         raise TypeError(
             f"equations must be, for example, Euler() or case.equations, not {equations!r:.80}."
         )
-    equations = equations.in_dimension(cell.dimension)
-    try:
-        node = equations.node(placeholders("q", len(equations.conserved_names)))
-        equations.flux(node, placeholders("n", cell.dimension))
-    except (IndexError, ValueError) as error:
-        raise ValueError(
-            f"The flux of {type(equations).__name__} fails for a normal of {cell.dimension} "
-            f"components, as this mesh has ({type(error).__name__}: {error})."
-        ) from error
+    equations = equations.in_dimension(mesh.topological_dimension)
+    if coefficients_of(equations):
+        find_coefficient_shapes(equations, some_points(mesh))
+    require_sound_structure(equations, mesh.topological_dimension)
     return equations
 
 
@@ -118,40 +119,58 @@ class Scheme:
 
     def _complete(
         self,
+        numerical_fluxes: NumericalFluxes,
         metrics: Metrics,
         model: ModelProblem,
         operator: Operator,
         boundaries: list[BoundaryData],
         sources: list[Source],
-        source_data: list[Data],
+        other_data: list[Data],
+        coefficients: NodalCopies,
     ) -> None:
-        """Build the `system` from the parts that each subclass supplies."""
+        """Build the `system` from the parts that each subclass supplies.
+
+        `other_data` starts with that of each source but a `ConstantMassFlow`.
+        """
         release_freed_memory()
-        weights = self.weights.dat.data_ro
-        scales = SpectralRadiusEstimator(
-            self.equations, operator.groups, inverse_cell_widths(metrics, self.cell)
+        equations, groups, weights = (
+            numerical_fluxes.equations,
+            operator.groups,
+            self.weights.dat.data_ro,
         )
-        data, mass_flow = [*boundaries, *source_data], None
+        widths = inverse_cell_widths(metrics, self.cell)
+        scales = SpectralRadiusEstimator(equations, groups, widths, coefficients)
+        data, mass_flow = [*boundaries, *other_data], None
         for source in sources:
             if isinstance(source, ConstantMassFlow):
                 if mass_flow is not None:
                     raise ValueError("A scheme can have only one ConstantMassFlow.")
                 mass_flow = MassFlowForce(
                     source,
-                    self.equations,
+                    equations,
                     self._evaluation_points,
                     weights,
                     scales.inverse_spacing,
                     boundaries,
+                    coefficients.packed(groups),
                 )
                 data.append(mass_flow.data)
-        constants = [*operator.constants, *constants_of(self.equations)]
+        maxima = MeshMaxima(equations, groups, coefficients)
+        constants = [
+            each
+            for each in (*operator.constants, *constants_of(equations))
+            if not any(each is own for own in maxima.constants)
+        ]
         owners = [*(each.condition for each in boundaries), *sources]
-        inputs = Inputs(self.mesh, self.equations, data, constants, owners)
+        local = [each for each in sources if not isinstance(each, ConstantMassFlow)]
+        sponges = [
+            x for source, x in zip(local, other_data, strict=False) if isinstance(source, Sponge)
+        ]
+        inputs = Inputs(self.mesh, equations, data, constants, owners, sponges)
         with self._working_at(0.0):
             inputs.check()
         self.system = System(
-            self.equations,
+            numerical_fluxes,
             self._evaluation_points,
             weights,
             scales,
@@ -160,6 +179,9 @@ class Scheme:
             inputs,
             boundaries,
             mass_flow,
+            coefficients,
+            maxima,
+            partial(sourced_unknowns, local, equations, self.cell.dimension),
         )
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -260,7 +282,7 @@ class Scheme:
         states = self._conserved(q).ravel()
         rhs = np.empty_like(states) if rhs is None else rhs
         with self._working_at(t):
-            self.system.inputs.refresh(t)
+            self.system.refresh_for(q, t)
             physical = self.system.rhs(states, t, rhs)
         if not physical and (violation := self.system.violation(states, rhs)):
             in_rhs = violation.quantity.startswith("the rate of ")
@@ -391,6 +413,8 @@ class Scheme:
         result = self._new_function(Conserved, "q")
         nodes = cell_nodes(self.function_space, slice(len(values)))
         result.dat.data.reshape(-1, self._unknowns)[nodes] = values
+        earlier = q.dat.data_ro.reshape(-1, self._unknowns)
+        self.system.bound_fractions(result.dat.data.reshape(-1, self._unknowns), earlier)
         stamp(result, time_of(q))
         self.physical_states(result, time_of(q))
         record_refusal("scheme.transfer", [q], result)
@@ -464,7 +488,7 @@ class Scheme:
         """
         states = self.physical_states(q, t := time_for(q, t)).ravel()
         with self._working_at(t):
-            self.system.inputs.refresh(t)
+            self.system.refresh_for(q, t)
             return self.system.jacobian(states, t, q)
 
     def primitives(self, q: fd.Function) -> fd.Function:
@@ -711,8 +735,17 @@ class Scheme:
         --------
         >>> entropy = scheme.entropy(q)
         """
-        node = self.equations.node(columns(self.physical_states(q, time_of(q))))
+        require_entropy(self.equations, "scheme.entropy")
+        node = self.system.node(self._states_with_coefficients(q))
         return float(self._integral(self.equations.entropy(node)))
+
+    def _states_with_coefficients(self, q: fd.Function) -> np.ndarray:
+        """Return the `physical_states`, and bring the equations' coefficients to their time."""
+        states = self.physical_states(q, t := time_of(q))
+        if self.system.coefficients.values.shape[1]:
+            with self._working_at(t):
+                self.system.inputs.refresh(t)
+        return states
 
     def entropy_rate(self, q: fd.Function, t: float | None = None) -> float:
         """Compute the time derivative of `entropy` under the semi-discrete scheme.
@@ -734,8 +767,9 @@ class Scheme:
         --------
         >>> dissipation = -scheme.entropy_rate(q)
         """
+        require_entropy(self.equations, "scheme.entropy_rate")
         rhs = columns(self._rhs(q, time_for(q, t)))
-        variables = self.equations.entropy_variables(self.equations.node(columns(self.states(q))))
+        variables = self.equations.entropy_variables(self.system.node(self.states(q)))
         return float(self._integral(dot(variables, rhs)))
 
 

@@ -5,7 +5,7 @@ Arrays are in Firedrake's layout, unless they are said to be packed by the syste
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any, Protocol, runtime_checkable
 
 import firedrake as fd
@@ -14,10 +14,14 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from sbp_firedrake.codegen.batch import Batch, Sweep
-from sbp_firedrake.codegen.lanes import LANES
+from sbp_firedrake.codegen.lanes import LANES, lane_offset
 from sbp_firedrake.codegen.passes import Arrays
-from sbp_firedrake.equations.base import Equations
+from sbp_firedrake.equations.boundary_conditions import BoundaryPoint
+from sbp_firedrake.equations.faces import NumericalFluxes
+from sbp_firedrake.equations.nodes import Node, make_node
+from sbp_firedrake.equations.structure import fractions_of, require_entropy
 from sbp_firedrake.geometry.groups import CellGroups
+from sbp_firedrake.geometry.nodal_copies import NodalCopies
 from sbp_firedrake.inputs.boundary_data import AmbientTemperature, BoundaryData
 from sbp_firedrake.inputs.clock import set_time
 from sbp_firedrake.inputs.data import Inputs
@@ -25,9 +29,12 @@ from sbp_firedrake.inputs.validity import Violation, find_violation, positive_qu
 from sbp_firedrake.inputs.values import EvaluationPoints
 from sbp_firedrake.parallel import global_min, on_any_rank
 from sbp_firedrake.schemes.entropy import EntropyIntegrals
+from sbp_firedrake.schemes.fractions import FractionLimiter, are_bounded
 from sbp_firedrake.schemes.mass_flow import MassFlowForce
-from sbp_firedrake.schemes.scales import SpectralRadii, SpectralRadiusEstimator
+from sbp_firedrake.schemes.memory import BoundaryMemory
+from sbp_firedrake.schemes.scales import MeshMaxima, SpectralRadii, SpectralRadiusEstimator
 from sbp_firedrake.schemes.spectrum import ModelProblem
+from sbp_firedrake.symbolic import columns, evaluate
 
 
 class Linearization(Protocol):
@@ -89,6 +96,8 @@ class Blending(Protocol):
 class Subcells(Protocol):
     """An `Operator` with shock capturing supplies this interface to its subcell scheme."""
 
+    has_limiter: bool
+
     @property
     def blending(self) -> Blending:
         """Return the blending coefficient α of the subcell finite volumes."""
@@ -96,7 +105,7 @@ class Subcells(Protocol):
     def keep_positive(self, states: np.ndarray, rhs: np.ndarray, euler_step: float) -> bool:
         """Limit the `rhs` just computed, and return whether this rank's Euler step is positive."""
 
-    def fastest_rate(self, states: np.ndarray) -> float:
+    def fastest_rate(self, states: np.ndarray, t: float) -> float:
         """Return 1/dt for the positivity-preserving Euler step, or inf for inadmissible states."""
 
 
@@ -140,13 +149,15 @@ class System:
         The force of a `ConstantMassFlow`, if the scheme has one.
     level_builder
         A function that returns the `LevelBuilder` for local time steps, if the scheme has one.
-    captures_shocks, could_capture_shocks
-        True if the scheme has shock capturing, and if the equations would allow it.
+    captures_shocks
+        True if the scheme has shock capturing.
+    coefficients, memory
+        The equations' coefficients at the nodes, and the memory of the boundary conditions.
     """
 
     def __init__(
         self,
-        equations: Equations,
+        numerical_fluxes: NumericalFluxes,
         evaluation_points: EvaluationPoints,
         weights: np.ndarray,
         scales: SpectralRadiusEstimator,
@@ -155,7 +166,17 @@ class System:
         inputs: Inputs,
         boundaries: list[BoundaryData],
         mass_flow: MassFlowForce | None,
+        coefficients: NodalCopies,
+        maxima: MeshMaxima,
+        sourced: Callable[[], np.ndarray],
     ) -> None:
+        """Take the parts of a scheme. `sourced` says for each unknown whether it has a source."""
+        self._numerical_fluxes, equations = numerical_fluxes, numerical_fluxes.equations
+        self.coefficients, self._maxima, self._sourced = coefficients, maxima, cache(sourced)
+        self.has_mesh_maxima = bool(maxima.constants)
+        self.memory = BoundaryMemory(
+            boundaries, evaluation_points.positions, evaluation_points.comm
+        )
         self.comm, self.inputs = evaluation_points.comm, inputs
         self.dimension = evaluation_points.cell.dimension
         self.unknowns = len(equations.conserved_names)
@@ -163,7 +184,7 @@ class System:
         self.equations, self.evaluation_points, self.weights = equations, evaluation_points, weights
         self._operator, self.boundaries, self.mass_flow = operator, boundaries, mass_flow
         self._ambient = AmbientTemperature(evaluation_points.comm, boundaries)
-        self.groups = operator.groups
+        self.groups, self.fractions = operator.groups, fractions_of(equations)
         self.scales, self.model = scales, model
         self._subcells: Any = operator.subcells
         is_batchable = isinstance(operator, Batchable) and operator.is_batchable
@@ -173,7 +194,9 @@ class System:
         self.captures_shocks = self._subcells is not None
         blending = operator.subcells.blending if operator.subcells else None
         self.blending = blending if blending and blending.follows_flow else None
-        self.could_capture_shocks = equations.has_indicator
+        self._limits_fractions = bool(
+            self.fractions and self._subcells and self._subcells.has_limiter
+        )
         self.level_builder: Callable[[], Any] | None = None
 
     @property
@@ -235,7 +258,72 @@ class System:
             self.mass_flow.add(states, t, rhs, self._operator.totals)
         if physical and euler_step and self.captures_shocks:
             physical = self._subcells.keep_positive(states, rhs, euler_step)
+        if euler_step and self._limits_fractions and not on_any_rank(self.comm, not physical):
+            limiter, may_clip = self.fraction_limiter, partial(self._only_errors_unbound, states, t)
+            limiter.limit(states, rhs, euler_step, limiter.are_bounded(states), may_clip)
         return physical
+
+    @cached_property
+    def fraction_limiter(self) -> FractionLimiter:
+        assert self.fractions is not None
+        return FractionLimiter(self.fractions, self.groups, self.weights)
+
+    @cached_property
+    def _boundary_offsets(self) -> list[np.ndarray]:
+        places, rows = self.groups.node_places(), LANES * np.arange(self.unknowns)
+        return [
+            lane_offset(places[x.nodes], self.unknowns)[:, None] + rows for x in self.boundaries
+        ]
+
+    def _only_errors_unbound(self, states: np.ndarray, t: float) -> np.ndarray:
+        """Return for each fraction whether no source or boundary could take it out of [0, 1]."""
+        fractions, outer = self.fraction_limiter.fractions, [np.empty((0, self.unknowns))]
+        is_closed = not self._sourced()[list(fractions.density)].any()
+        is_closed &= all(data.condition.imposes_outer_fractions for data in self.boundaries)
+        for data, offsets in zip(self.boundaries, self._boundary_offsets, strict=True):
+            inner = states[offsets]
+            found = evaluate(
+                data.condition.outer(self.boundary_point(data, inner, t)).state, data.areas.shape
+            )
+            outer.append(np.asarray(found))
+        is_bounded = are_bounded(fractions, np.concatenate(outer), self.comm, slack=0)
+        return is_closed & is_bounded & ~self._sourced()[list(fractions.unknowns)]
+
+    def boundary_point(self, data: BoundaryData, states: np.ndarray, t: float) -> BoundaryPoint:
+        """Return a boundary's points as one of arrays, from the `states` at its nodes."""
+        return data.point(self._numerical_fluxes, states, self.coefficients.values, t)
+
+    def node(self, states: np.ndarray) -> Node:
+        """Return all nodes as one of arrays, from the (nodes, unknowns) `states`."""
+        return make_node(self.equations, columns(states), columns(self.coefficients.values))
+
+    def renew_mesh_maxima(self, states: np.ndarray, is_packed: bool = False) -> None:
+        """Set the Constants that follow the flow, if the equations have any."""
+        if self.has_mesh_maxima:
+            self._maxima.renew(states if is_packed else self.groups.pack(states))
+
+    def refresh_for(self, q: fd.Function, t: float) -> None:
+        """Bring all data up to date for `q` at time `t`, with any changes by the user."""
+        self.inputs.refresh(t)
+        self.memory.load(q)
+        self.renew_mesh_maxima(q.dat.data_ro.ravel())
+
+    def bound_fractions(self, states: np.ndarray, earlier: np.ndarray) -> None:
+        """Limit the fractions of `states` that were within their bounds in the `earlier` ones."""
+        if self.fractions is None:
+            return
+        before, after = (
+            are_bounded(self.fractions, x, self.comm, slack=0) for x in (earlier, states)
+        )
+        if (is_due := before & ~after).any():
+            change = self.groups.zeros()
+            self.fraction_limiter.limit(self.groups.pack(states), change, 1.0, is_due, is_due.copy)
+            states += self.groups.unpack(change).reshape(states.shape)
+
+    @property
+    def revision(self) -> int:
+        """This counter increases whenever any data of the kernels has changed."""
+        return self.inputs.revision + self.memory.revision
 
     def batchable(self, states: np.ndarray, t: float) -> Batchable | None:
         """Update the data and return the operator, or None if the data varies within a step."""
@@ -272,7 +360,7 @@ class System:
     ) -> float:
         """Return the longest positive Euler step, or 0 if the packed `states` are inadmissible."""
         self.update(states, t, stage_function)
-        fastest = self._subcells.fastest_rate(states) + self.damping_rate()
+        fastest = self._subcells.fastest_rate(states, t) + self.damping_rate()
         return 1 / fastest if fastest else np.inf
 
     def update(
@@ -309,7 +397,11 @@ class System:
         return np.where(magnitudes > 0, magnitudes, 1.0)
 
     def entropy_integrals(self, stages: int) -> EntropyIntegrals:
-        return EntropyIntegrals(self.equations, self._packed_weights, stages, self.comm)
+        require_entropy(self.equations, "relaxation")
+        coefficients = self.coefficients.packed(self.groups)
+        return EntropyIntegrals(
+            self.equations, self._packed_weights, stages, self.comm, coefficients
+        )
 
     def damping_rate(self) -> float:
         """Return the largest sponge strength over all ranks."""

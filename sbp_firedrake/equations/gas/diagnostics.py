@@ -3,7 +3,14 @@
 from itertools import combinations_with_replacement
 
 from sbp_firedrake.equations.gas.thermodynamics import GasNode, PerfectGas
-from sbp_firedrake.equations.hooks import FieldFormula, Gradient, Moments, parts_of, variances
+from sbp_firedrake.equations.hooks import (
+    FieldFormula,
+    Gradient,
+    Moments,
+    parts_of,
+    primitive_variable,
+    variances,
+)
 from sbp_firedrake.symbolic import Scalar, Vector, absolute, dot, sqrt
 
 
@@ -26,6 +33,8 @@ class GasFormulas:
         }
         if self._gas.dimension > 1:
             fields |= {"vorticity": self._vorticity, "q_criterion": self._q_criterion}
+        for k, name in enumerate(self._gas.tracer_names, parts.temperature + 1):
+            fields[name] = primitive_variable(k)
         return fields
 
     def integrands(self) -> dict[str, FieldFormula]:
@@ -79,21 +88,27 @@ def _stresses(name: str, velocity: str, dimension: int) -> dict[str, tuple[str, 
     return {f"{name}_{a}{b}": (f"{velocity}_{a}", f"{velocity}_{b}") for a, b in pairs}
 
 
-def gas_statistics(node: GasNode, dimension: int) -> list[Moments]:
+def gas_statistics(gas: PerfectGas, node: GasNode) -> list[Moments]:
     """Return the Reynolds averages and the density-weighted Favre averages to keep of a gas."""
     velocity, scalars = Vector(node.velocity), ("density", "temperature", "pressure")
+    dimension, tracers = (
+        gas.dimension,
+        dict(zip(gas.tracer_names, gas.mass_fractions(node), strict=True)),
+    )
     reynolds = Moments(
         {
             "density": node.density,
             "velocity": velocity,
             "temperature": node.temperature,
             "pressure": node.pressure,
+            **tracers,
         },
-        _stresses("reynolds_stress", "velocity", dimension) | variances(*scalars),
+        _stresses("reynolds_stress", "velocity", dimension) | variances(*scalars, *tracers),
         positive=scalars,
     )
     favre = Moments(
-        {"favre_velocity": velocity, "favre_temperature": node.temperature},
+        {"favre_velocity": velocity, "favre_temperature": node.temperature}
+        | {f"favre_{name}": x for name, x in tracers.items()},
         _stresses("favre_stress", "favre_velocity", dimension),
         weight="density",
         positive=("favre_temperature",),

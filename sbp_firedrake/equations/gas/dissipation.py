@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass
 
-from sbp_firedrake.equations.gas.thermodynamics import GasNode, PerfectGas, split
-from sbp_firedrake.symbolic import Scalar, Vector, absolute, dot, maximum, minimum, sqrt
+from sbp_firedrake.equations.gas.thermodynamics import GasNode, PerfectGas
+from sbp_firedrake.equations.gas.tracers import plus_dot
+from sbp_firedrake.symbolic import Scalar, Vector, absolute, dot, maximum, mean, minimum, sqrt
 
 
 def _mach_scaling(mach_squared: Scalar, floor: float) -> Scalar:
@@ -52,7 +53,9 @@ class MatrixDissipation:
         z_pressure = _mach_scaling(mach_squared, self.pressure_floor)
         z_velocity = _mach_scaling(mach_squared, self.velocity_floor)
 
-        mass_jump, momentum_jump, energy_jump = split(jump)
+        mass_jump, momentum_jump, energy_jump, tracer_jumps = gas.split(jump)
+        fractions = mean(gas.mass_fractions(a), gas.mass_fractions(b))
+        mass_jump = plus_dot(mass_jump, fractions, tracer_jumps)
         common = mass_jump + dot(velocity, momentum_jump)
         shear = momentum_jump + velocity * energy_jump
         normal_shear = dot(shear, normal)
@@ -72,4 +75,5 @@ class MatrixDissipation:
         mass = acoustic + entropy_wave
         momentum = normal * (sound * thrust) + shear_wave
         energy = enthalpy * acoustic + kinetic * entropy_wave + dot(velocity, momentum)
-        return Vector([mass, *(velocity * mass + momentum), energy])
+        tracers = fractions * mass + tracer_jumps * (gamma * scale * convection)
+        return Vector([mass, *(velocity * mass + momentum), energy, *tracers])

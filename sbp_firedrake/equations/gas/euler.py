@@ -9,6 +9,7 @@ from sbp_firedrake.equations.gas import fluxes, riemann_solvers
 from sbp_firedrake.equations.gas.diagnostics import GasFormulas, gas_statistics
 from sbp_firedrake.equations.gas.dissipation import MatrixDissipation
 from sbp_firedrake.equations.gas.thermodynamics import GasNode, PerfectGas
+from sbp_firedrake.equations.gas.tracers import plus_dot
 from sbp_firedrake.equations.hooks import FieldFormula, GasParts, Moments, hook
 from sbp_firedrake.symbolic import Scalar, Vector
 
@@ -17,7 +18,7 @@ from sbp_firedrake.symbolic import Scalar, Vector
 class Euler(PerfectGas):
     """These are the Euler equations of a perfect gas, p = ρRT, in the dimension of the mesh.
 
-    The primitive variables are the density, the velocity and the temperature.
+    The primitive variables are the density, the velocity, the temperature and any tracers.
 
     Parameters
     ----------
@@ -25,10 +26,14 @@ class Euler(PerfectGas):
         The ratio of specific heats: a number or a Constant.
     gas_constant
         The specific gas constant R: a number or a Constant.
+    tracers
+        The names of passive scalars that the gas carries. Each adds its mass fraction Y to the
+        primitive variables, and ρY to the conserved ones.
 
     Examples
     --------
     >>> air = sbp.Euler(gamma=1.4, gas_constant=287.0)
+    >>> dyed = sbp.Euler(tracers=("dye",))
     """
 
     volume_fluxes: ClassVar[Mapping[str, TwoPointFunction]] = {
@@ -53,6 +58,10 @@ class Euler(PerfectGas):
     def jump_dissipation(
         self, node: GasNode, jump: Vector, normal: Vector, dissipation: TwoPointFunction
     ) -> Vector:
+        # Turn the jump in the mortar variables into that in the entropy variables.
+        jump = Vector(
+            [plus_dot(jump[0], -self.mass_fractions(node), self.split(jump)[3]), *jump[1:]]
+        )
         if isinstance(dissipation, MatrixDissipation):
             return dissipation.of_jump(self, node, node, normal, jump)
         return super().jump_dissipation(node, jump, normal, dissipation)
@@ -71,7 +80,7 @@ class Euler(PerfectGas):
 
     @hook
     def statistics(self, state: Vector) -> list[Moments]:
-        return gas_statistics(self.node(state), self.dimension)
+        return gas_statistics(self, self.node(state))
 
     @hook
     def gas_parts(self) -> GasParts:

@@ -12,6 +12,11 @@ from sbp_firedrake.symbolic import (
 )
 
 
+def _tracer_fluxes(gas: PerfectGas, a: GasNode, b: GasNode, mass: Scalar) -> Vector:
+    """Return the `mass` flux times the mean fractions, which conserves each tracer's ρY²."""
+    return (gas.mass_fractions(a) + gas.mass_fractions(b)) * (0.5 * mass)
+
+
 def _mass_flux_and_twice_energy(
     gas: PerfectGas, a: GasNode, b: GasNode, normal_velocity: Scalar
 ) -> tuple[Scalar, Scalar]:
@@ -33,7 +38,8 @@ def chandrashekar(gas: PerfectGas, a: GasNode, b: GasNode, normal: Vector) -> Ve
     twice_pressure = (a.density + b.density) / (a.beta + b.beta)
     mass, twice_energy = _mass_flux_and_twice_energy(gas, a, b, normal_velocity)
     momentum = velocities * (0.5 * mass) + half * twice_pressure
-    return Vector([mass, *momentum, 0.5 * (mass * twice_energy + twice_pressure * normal_velocity)])
+    energy = 0.5 * (mass * twice_energy + twice_pressure * normal_velocity)
+    return Vector([mass, *momentum, energy, *_tracer_fluxes(gas, a, b, mass)])
 
 
 def ranocha(gas: PerfectGas, a: GasNode, b: GasNode, normal: Vector) -> Vector:
@@ -45,7 +51,9 @@ def ranocha(gas: PerfectGas, a: GasNode, b: GasNode, normal: Vector) -> Vector:
     mass, twice_energy = _mass_flux_and_twice_energy(gas, a, b, mean(normal_a, normal_b))
     momentum = mean(a.velocity, b.velocity) * mass + normal * mean(a.pressure, b.pressure)
     work = mean(a.pressure * normal_b, b.pressure * normal_a)
-    return Vector([mass, *momentum, 0.5 * mass * twice_energy + work])
+    return Vector(
+        [mass, *momentum, 0.5 * mass * twice_energy + work, *_tracer_fluxes(gas, a, b, mass)]
+    )
 
 
 def ismail_roe(gas: PerfectGas, a: GasNode, b: GasNode, normal: Vector) -> Vector:
@@ -67,7 +75,8 @@ def ismail_roe(gas: PerfectGas, a: GasNode, b: GasNode, normal: Vector) -> Vecto
     )
     normal_velocity = dot(velocity, normal)
     mass = density * normal_velocity
-    return Vector([mass, *(velocity * mass + normal * pressure), enthalpy * normal_velocity])
+    momentum = velocity * mass + normal * pressure
+    return Vector([mass, *momentum, enthalpy * normal_velocity, *_tracer_fluxes(gas, a, b, mass)])
 
 
 def kennedy_gruber(gas: PerfectGas, a: GasNode, b: GasNode, normal: Vector) -> Vector:
@@ -80,4 +89,5 @@ def kennedy_gruber(gas: PerfectGas, a: GasNode, b: GasNode, normal: Vector) -> V
     pressure = mean(a.pressure, b.pressure)
     mass = mean(a.density, b.density) * normal_velocity
     momentum = velocity * mass + normal * pressure
-    return Vector([mass, *momentum, mass * mean(a.energy, b.energy) + pressure * normal_velocity])
+    energy = mass * mean(a.energy, b.energy) + pressure * normal_velocity
+    return Vector([mass, *momentum, energy, *_tracer_fluxes(gas, a, b, mass)])

@@ -1,11 +1,13 @@
 """The compressible Navier–Stokes equations of a perfect gas."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 from sbp_firedrake.constants import is_ufl, require_constant
 from sbp_firedrake.equations.gas.euler import Euler
-from sbp_firedrake.equations.gas.thermodynamics import GasNode, split
+from sbp_firedrake.equations.gas.thermodynamics import GasNode
 from sbp_firedrake.symbolic import (
     Scalar,
     Vector,
@@ -69,6 +71,11 @@ class NavierStokes(Euler):
         The dynamic viscosity μ: a number, a Constant, or a function of T such as `Sutherland`.
     prandtl
         The Prandtl number, which sets the conductivity κ = μ c_p / Pr: a number or a Constant.
+    tracers
+        The names of passive scalars, as for `Euler`.
+    schmidt
+        The Schmidt number, which sets a tracer's diffusivity ρD = μ / Sc. It is a number or a
+        Constant, or a sequence with one for each tracer.
 
     Examples
     --------
@@ -77,6 +84,7 @@ class NavierStokes(Euler):
 
     viscosity: Any
     prandtl: Any = 0.72
+    schmidt: Any = 0.7
 
     viscous = True
 
@@ -92,6 +100,20 @@ class NavierStokes(Euler):
     def check_constants(self) -> None:
         super().check_constants()
         self._keep_constant("prandtl", above=0)
+        if (
+            is_ufl(self.schmidt)
+            or not isinstance(self.schmidt, Iterable)
+            or isinstance(self.schmidt, str)
+        ):
+            self._keep_constant("schmidt", above=0)
+        else:
+            vars(self)["schmidt"] = tuple(
+                require_constant("schmidt", x, above=0) for x in self.schmidt
+            )
+            if (count := len(self._schmidt_numbers)) != len(self.tracer_names):
+                raise ValueError(
+                    f"schmidt has {count} values, for {len(self.tracer_names)} tracers."
+                )
         if isinstance(self.viscosity, Sutherland):
             self.viscosity.check_constants()
         elif not self._has_viscosity_law:
@@ -100,10 +122,20 @@ class NavierStokes(Euler):
     def positive_quantities(self, state: Vector) -> dict[str, Scalar]:
         quantities = super().positive_quantities(state)
         if self._has_viscosity_law and not isinstance(self.viscosity, Sutherland):
-            temperature = split(self.primitives(state))[2]
+            temperature = self.split(self.primitives(state))[2]
             # The second term gives even a constant law a value at each node.
             quantities["viscosity"] = self.viscosity(temperature) + 0 * temperature
         return quantities
+
+    @property
+    def _schmidt_numbers(self) -> tuple[Scalar, ...]:
+        is_each = isinstance(self.schmidt, tuple)
+        return self.schmidt if is_each else (self.schmidt,) * len(self.tracer_names)
+
+    def _split_variables(self, values: Vector) -> tuple[Vector, Any, Vector]:
+        """Return the parts of the gradient variables: of the velocity, of T and of the tracers."""
+        end = len(values) - len(self.tracer_names)
+        return values[: end - 1], values[end - 1], values[end:]
 
     def _viscosity_at(self, node: GasNode) -> Scalar:
         return self.viscosity(node.temperature) if self._has_viscosity_law else self.viscosity
@@ -111,7 +143,8 @@ class NavierStokes(Euler):
     def viscous_flux(self, node: GasNode, gradient: Vector, normal: Vector) -> Vector:
         rt, axes = self.gas_constant * node.temperature, range(len(normal))
         # ∇u = RT (∇w_u + u ∇w_T) and ∇(RT) = (RT)² ∇w_T.
-        strain = [gradient[i] + gradient[-1] * node.velocity[i] for i in axes]
+        _, thermal, tracers = self._split_variables(gradient)
+        strain = [gradient[i] + thermal * node.velocity[i] for i in axes]
         dilatation = sum((strain[i][i] for i in axes[1:]), strain[0][0]) * (2 / 3)
         scale = self._viscosity_at(node) * rt
 
@@ -122,19 +155,24 @@ class NavierStokes(Euler):
 
         traction = [dot((stress(i, j) for j in axes), normal) for i in axes]
         conduction = scale * rt * (self.gamma / ((self.gamma - 1) * self.prandtl))
-        heat = conduction * dot(gradient[-1], normal)
-        return Vector([0.0, *traction, dot(traction, node.velocity) + heat])
+        heat = conduction * dot(thermal, normal)
+        diffusion = [
+            self._viscosity_at(node) * (1 / schmidt) * dot(each, normal)
+            for each, schmidt in zip(tracers, self._schmidt_numbers, strict=True)
+        ]
+        return Vector([0.0, *traction, dot(traction, node.velocity) + heat, *diffusion])
 
     def outer_viscous_flux(self, inner: GasNode, outer: GasNode, inner_flux: Vector) -> Vector:
-        _, traction, energy = split(inner_flux)
+        _, traction, energy, tracers = self.split(inner_flux)
         energy = energy + dot(traction, outer.velocity - inner.velocity)
-        flux = Vector([0.0, *traction, energy])
+        flux = Vector([0.0, *traction, energy, *tracers])
         if self._has_viscosity_law:
             return flux * (self._viscosity_at(outer) / self._viscosity_at(inner))
         return flux
 
     def largest_diffusivity(self, node: GasNode) -> Scalar:
-        return maximum(4 / 3, self.gamma / self.prandtl) * self._viscosity_at(node) / node.density
+        ratios = [self.gamma / self.prandtl, *(1 / each for each in self._schmidt_numbers)]
+        return reduce(maximum, ratios, 4 / 3) * self._viscosity_at(node) / node.density
 
     @property
     def blends_viscous_terms(self) -> bool:
@@ -144,12 +182,14 @@ class NavierStokes(Euler):
     def primitive_jump(self, node: GasNode, a: GasNode, b: GasNode) -> Vector:
         heating = (b.temperature - a.temperature) * (self.gas_constant * 2 * node.beta)
         velocity = b.velocity - a.velocity - node.velocity * heating
-        return Vector([*velocity, heating]) * (2 * node.beta)
+        tracers = self.mass_fractions(b) - self.mass_fractions(a)
+        return Vector([*(Vector([*velocity, heating]) * (2 * node.beta)), *tracers])
 
     def energy_change(self, node: GasNode, change: Vector) -> Scalar:
         rt = self.gas_constant * node.temperature
-        velocity = (change[:-1] + node.velocity * change[-1]) * rt
-        return absolute(change[-1]) * rt * rt * (1 / (self.gamma - 1)) + dot(velocity, velocity)
+        kinetic, thermal, _ = self._split_variables(change)
+        velocity = (kinetic + node.velocity * thermal) * rt
+        return absolute(thermal) * rt * rt * (1 / (self.gamma - 1)) + dot(velocity, velocity)
 
     def inverse_energy(self, variables: Vector) -> Scalar:
-        return (self.gamma - 1) * absolute(variables[-1])
+        return (self.gamma - 1) * absolute(self._split_variables(variables)[1])

@@ -51,8 +51,9 @@ def hllc(gas: PerfectGas, a: GasNode, b: GasNode, normal: Vector) -> Vector:
     speed, pressure = upwind(speed_a, speed_b), upwind(a.pressure, b.pressure)
     wave, crossed = upwind(left, right), upwind(minimum(left, 0.0), maximum(right, 0.0))
     star_pressure = pressure + upwind(mass_flux_a, mass_flux_b) * (contact - speed)
-    flux = state * speed + Vector([0.0, *normal, speed]) * pressure
-    star = (state * wave - flux + Vector([0.0, *normal, contact]) * star_pressure) / (
+    passive = [0.0] * len(gas.tracer_names)
+    flux = state * speed + Vector([0.0, *normal, speed, *passive]) * pressure
+    star = (state * wave - flux + Vector([0.0, *normal, contact, *passive]) * star_pressure) / (
         wave - contact
     )
     return flux + (star - state) * crossed

@@ -9,6 +9,7 @@ from sbp_firedrake.geometry.blocks import Lattice
 from sbp_firedrake.geometry.face_points import FaceLinks
 from sbp_firedrake.geometry.metrics import MetricArrays
 from sbp_firedrake.geometry.migration import Migration
+from sbp_firedrake.geometry.nodal_copies import NodalCopies
 from sbp_firedrake.schemes.dgsem.buffers import by_chunk
 from sbp_firedrake.schemes.dgsem.layout import Geometry, Patch, Terms
 
@@ -74,7 +75,14 @@ class MigratedTerms:
                 for x, data in zip(terms.sources.terms, self._source_data(), strict=True)
             ],
         )
-        self.terms = terms._replace(patches=patches, sources=sources)
+        coefficients = NodalCopies(self._moved_coefficients())
+        self.terms = terms._replace(patches=patches, sources=sources, coefficients=coefficients)
+
+    def _moved_coefficients(self) -> np.ndarray:
+        values = self._original.coefficients.values
+        if not values.shape[1]:
+            return np.empty((self.geometry.points.nodes.size, 0))
+        return self._migration.nodal(values)
 
     def _patch_data(self) -> list[dict[str, np.ndarray]]:
         return [
@@ -98,7 +106,8 @@ class MigratedTerms:
         ]
 
     def send_data(self) -> None:
-        """Bring the data of the boundary conditions and the sources up to date."""
+        """Bring the data of the conditions and sources, and the coefficients, up to date."""
+        self.terms.coefficients.values[...] = self._moved_coefficients()
         targets = [x.data for x in self.terms.patches] + [x for _, x in self.terms.sources.terms]
         for target, data in zip(targets, self._patch_data() + self._source_data(), strict=True):
             for name, array in data.items():

@@ -10,17 +10,17 @@ import numpy as np
 from sbp_firedrake.analysis.coefficients import Loads, Reference, require_reference, vector_in
 from sbp_firedrake.analysis.forces import Force, Moment, SurfaceValues, force_on, moment_on
 from sbp_firedrake.codegen.lanes import aligned_zeros
-from sbp_firedrake.equations.base import Equations, TwoPointFunction, rusanov
-from sbp_firedrake.equations.faces import NumericalFluxes
-from sbp_firedrake.equations.flux_checks import check_two_point_function
+from sbp_firedrake.equations.base import Equations, TwoPointFunction
+from sbp_firedrake.equations.gas.potential import with_potential
 from sbp_firedrake.equations.gas.sources import ConstantMassFlow
 from sbp_firedrake.equations.hooks import is_gas
 from sbp_firedrake.equations.sources import Source
-from sbp_firedrake.errors import require_choice, require_number
+from sbp_firedrake.errors import require_number
 from sbp_firedrake.geometry.face_points import FacePoints
 from sbp_firedrake.geometry.hanging import constrain_metrics, mortar_points
 from sbp_firedrake.geometry.metrics import Metrics, compute_metrics, metric_arrays
 from sbp_firedrake.inputs.boundaries import Boundaries, Join
+from sbp_firedrake.inputs.coefficients import coefficient_data
 from sbp_firedrake.inputs.data import Data
 from sbp_firedrake.inputs.sources import source_terms
 from sbp_firedrake.inputs.values import EvaluationPoints
@@ -29,6 +29,7 @@ from sbp_firedrake.meshes.layout import cell_nodes, nodal_space, owned_nodes, re
 from sbp_firedrake.parallel import require_agreement
 from sbp_firedrake.schemes.annotation import record_refusal
 from sbp_firedrake.schemes.dgsem.boundary_part import BoundaryPart
+from sbp_firedrake.schemes.dgsem.flux_choices import CHANDRASHEKAR, MATRIX, FluxChoices
 from sbp_firedrake.schemes.dgsem.grouping import cell_groups
 from sbp_firedrake.schemes.dgsem.layout import Geometry, RhsLayout, Terms
 from sbp_firedrake.schemes.dgsem.levels import LevelBuilder
@@ -42,21 +43,6 @@ from sbp_firedrake.schemes.dgsem.shock_capturing import (
 from sbp_firedrake.schemes.dgsem.tractions import Tractions, values_on_part
 from sbp_firedrake.schemes.scheme import Scheme, equations_on, time_for
 from sbp_firedrake.schemes.spectrum import ModelProblem
-
-
-class _Default(str):
-    """This marks a default choice for a gas. Equations that lack it use their own first choice."""
-
-
-def _choose(name: str, choice: Any, choices: Mapping[str, TwoPointFunction]) -> TwoPointFunction:
-    if callable(choice):
-        return choice
-    if isinstance(choice, _Default) and choice not in choices:
-        return next(iter(choices.values()))
-    return choices[require_choice(name, choice, choices)]
-
-
-_CHANDRASHEKAR, _MATRIX = _Default("chandrashekar"), _Default("matrix")
 
 
 def _source_data(
@@ -81,6 +67,21 @@ def _with_mortars(metrics: Metrics, points: FacePoints) -> tuple[Metrics, Geomet
     mortars = mortar_points(points, metrics)
     metrics = constrain_metrics(metrics, mortars, points.cell)
     return metrics, Geometry(metric_arrays(metrics), points, mortars)
+
+
+def _require_continuous_potential(potential: np.ndarray, points: FacePoints) -> None:
+    """Refuse a potential that jumps at a face, where the jump would act as an infinite force."""
+    potential, comm = np.array(potential), points.comm
+    jumps = np.r_[
+        potential[points.inner.node] - potential[points.outer.node],
+        potential[points.near.node] - points.far_values(potential),
+    ]
+    jump, size = (max(comm.allgather(abs(x).max(initial=0))) for x in (jumps, potential))
+    if jump > 1e-8 * size:
+        raise ValueError(
+            f"The potential of Gravity jumps by {jump:.3g} at a face, as it does if gravity has a "
+            "part along a periodic direction. Give that part as a second, plain Gravity."
+        )
 
 
 def _level_builder(
@@ -112,7 +113,8 @@ class Discretization(Scheme):
         A Firedrake mesh of intervals, quadrilaterals or hexahedra. It may be curved, and may have
         the nonconforming (hanging) faces that `refine` and `read_mesh` produce.
     equations
-        `Euler`, `NavierStokes`, `ConvectionDiffusion` or your own `Equations`.
+        `Euler`, `NavierStokes`, `GasMixture`, `IdealMHD`, `ConvectionDiffusion` or your own
+        `Equations`.
     degree
         The polynomial degree p, from 1 to 20.
     metrics
@@ -122,7 +124,8 @@ class Discretization(Scheme):
     volume_flux
         The two-point flux, by name or as a function. For a gas, ``"chandrashekar"``, ``"ranocha"``
         and ``"ismail_roe"`` are entropy conservative, and ``"kennedy_gruber"`` and ``"central"``
-        are not. It is also the central part of the flux at faces.
+        are not. Other equations default to the first of their `volume_fluxes`. It is also the
+        central part of the flux at faces.
     dissipation
         The dissipation at faces: ``"matrix"``, ``"lax_friedrichs"``, ``"none"`` or a function. A
         gas also has ``"balanced"``, for under-resolved turbulence at low Mach numbers, and
@@ -160,8 +163,8 @@ class Discretization(Scheme):
         *,
         degree: int,
         metrics: str = "optimized",
-        volume_flux: str | TwoPointFunction = _CHANDRASHEKAR,
-        dissipation: str | TwoPointFunction = _MATRIX,
+        volume_flux: str | TwoPointFunction = CHANDRASHEKAR,
+        dissipation: str | TwoPointFunction = MATRIX,
         surface_flux: str | TwoPointFunction | None = None,
         shock_capturing: bool | ShockCapturing | None = None,
         boundary_conditions: Mapping[Any, Any] | None = None,
@@ -169,30 +172,14 @@ class Discretization(Scheme):
         source: Any = None,
     ) -> None:
         cell = reference_cell(mesh, degree)
-        equations = equations_on(cell, equations)
+        given = equations_on(mesh, equations)
+        sources = source_terms(source, given, cell.dimension)
+        equations, sources = with_potential(given, sources, mesh)
         shocks = shock_options(shock_capturing, equations)
-        if surface_flux is not None and dissipation is not _MATRIX:
-            raise ValueError("surface_flux is the whole flux. Give it or dissipation, not both.")
-        if shocks and surface_flux is None and dissipation is _MATRIX:
-            surface_flux = rusanov
-        fluxes = {
-            "volume_flux": _choose("volume_flux", volume_flux, equations.volume_fluxes),
-            "dissipation": _choose("dissipation", dissipation, equations.dissipations),
-        }
-        if surface_flux is not None:
-            fluxes["surface_flux"] = _choose("surface_flux", surface_flux, equations.surface_fluxes)
-        for name, function in fluxes.items():
-            check_two_point_function(name, function, equations, cell.dimension, mesh.comm)
-        self._numerical_fluxes = NumericalFluxes(
-            equations,
-            fluxes["volume_flux"],
-            fluxes["dissipation"],
-            fluxes.get("surface_flux"),
-            blends_viscous_terms=bool(shocks) and equations.blends_viscous_terms,
-        )
+        choices = FluxChoices(volume_flux, dissipation, surface_flux)
+        fluxes = choices.numerical_fluxes(equations, mesh, bool(shocks), sources)
         self._penalty = require_number("interior_penalty", interior_penalty, at_least=0)
         require_agreement(mesh.comm, "interior_penalty", self._penalty)
-        sources = source_terms(source, equations, cell.dimension)
         geometry = compute_metrics(mesh, cell.degree, metrics)
         self._parts = Boundaries(mesh)
         points = FacePoints(mesh, cell)
@@ -213,7 +200,7 @@ class Discretization(Scheme):
         weights = fd.Function(nodal_space(mesh, cell.degree), name="weights")
         weights.dat.data[owned_nodes(mesh, cell.degree)] = cell.weights
         weights.dat.data[:] *= geometry.jacobian.dat.data_ro
-        super().__init__(equations, cell, geometry.nodes, weights)
+        super().__init__(given, cell, geometry.nodes, weights)
 
         conditions = boundary_conditions or {}
         self._boundaries = [
@@ -229,15 +216,22 @@ class Discretization(Scheme):
             needs_totals=len(local) < len(sources),
         )
         patches = [boundary.patch for boundary in self._boundaries]
-        all_terms = Terms(self._numerical_fluxes, self._penalty, patches, terms)
+        given_coefficients, coefficients = coefficient_data(equations, self._evaluation_points)
+        all_terms = Terms(fluxes, self._penalty, patches, terms, coefficients)
         layout = RhsLayout(all_terms, linked, cell_groups(points, linked.mortars, self._unknowns))
         self._operator = RightHandSide(layout, shocks, self._evaluation_points)
-        data = [each for each, _ in bound]
+        data = [*(each for each, _ in bound), given_coefficients]
         if self._operator.subcells:
             data += self._operator.subcells.blending.data
         boundary_data = [boundary.data for boundary in self._boundaries]
         model = ModelProblem(cell.degree, "gll", self._penalty, lifts=True)
-        self._complete(geometry, model, self._operator, boundary_data, sources, data)
+        self._complete(
+            fluxes, geometry, model, self._operator, boundary_data, sources, data, coefficients
+        )
+        if equations is not given:
+            _require_continuous_potential(
+                self.system.node(np.ones((1, self._unknowns))).potential, points
+            )
         self.system.level_builder = partial(
             _level_builder, all_terms, metrics, self._joins, self._parts, self._evaluation_points
         )
@@ -328,8 +322,12 @@ class Discretization(Scheme):
         >>> finer = sbp.refine(scheme.mesh, marked)
         """
         groups = self.system.groups
-        states, energy = groups.pack(self.physical_states(q)), aligned_zeros(len(groups.cells))
-        indicator_loop(self.equations, groups, energy)(states=states.ctypes.data)
+        states, energy = (
+            groups.pack(self._states_with_coefficients(q)),
+            aligned_zeros(len(groups.cells)),
+        )
+        loop = indicator_loop(self.system.equations, groups, self.system.coefficients, energy)
+        loop(states=states.ctypes.data)
         return self._by_cell("indicator", q, energy[groups.slots])
 
     def _by_cell(self, name: str, q: fd.Function, values: np.ndarray) -> fd.Function:
@@ -338,6 +336,38 @@ class Discretization(Scheme):
         result.dat.data[cell_nodes(space, slice(len(values)))[:, 0]] = values
         record_refusal(f"scheme.{name}", [q], result)
         return result
+
+    def outflow(self, q: fd.Function, boundary: Any, t: float | None = None) -> np.ndarray:
+        """Integrate the scheme's own numerical flux out through a boundary.
+
+        It includes the viscous flux. With no sources or non-conservative terms, the outflow through
+        all boundaries is minus the integral of dq/dt, to round-off.
+
+        Parameters
+        ----------
+        q
+            The conserved variables.
+        boundary
+            A name, an id, a tuple of them, or ``"on_boundary"`` for all boundaries. It may be one
+            side of a periodic pair.
+        t
+            The time for boundary data. The default is the time of `q`.
+
+        Returns
+        -------
+        numpy.ndarray
+            One rate for each conserved variable. For a gas the first is the mass flow.
+
+        Examples
+        --------
+        >>> mass_flow = scheme.outflow(q, "on_boundary")[0]
+        """
+        return self._outflows(q, [boundary], t)[0]
+
+    def _outflows(self, q: fd.Function, boundaries: list[Any], t: float | None) -> list[np.ndarray]:
+        faces = [self._parts.faces[self._parts.mask(each)] for each in boundaries]
+        self._rhs(q, time_for(q, t))
+        return [self.comm.allreduce(self._operator.outflow(each)) for each in faces]
 
     def force(self, q: fd.Function, boundary: Any, t: float | None = None) -> Force:
         """Compute the force that the gas exerts on a boundary.
@@ -495,9 +525,11 @@ class Discretization(Scheme):
             raise TypeError(f"Only a gas exerts a force, and {type(gas).__name__} is not one.")
         states = self.physical_states(q, t := time_for(q, t))
         rhs, values = self._rhs(q, t) if gas.viscous else None, {}
+        if rhs is None:
+            with self._working_at(t):
+                self.system.refresh_for(q, t)
         for number, part in enumerate(self._boundaries):
             traces = self._operator.traces(number) if gas.viscous else None
-            values[part] = values_on_part(
-                part, self._numerical_fluxes, self._penalty, states, traces
-            )
+            point = self.system.boundary_point(part.data, states[part.data.nodes], t)
+            values[part] = values_on_part(part, point, self._penalty, traces)
         return Tractions(self.comm, self.cell, self._parts, self._joins, values, rhs)

@@ -21,11 +21,13 @@ from sbp_firedrake.codegen.loops import Loop
 from sbp_firedrake.codegen.passes import LoopPass, Pass, overlapped
 from sbp_firedrake.equations.boundary_conditions import BoundaryCondition
 from sbp_firedrake.equations.faces import NumericalFluxes
-from sbp_firedrake.geometry.exchange import LaneExchange
+from sbp_firedrake.equations.nodes import coefficient_rotation
+from sbp_firedrake.geometry.exchange import LaneExchange, fetch
 from sbp_firedrake.geometry.face_points import FaceLinks, Points, normals
 from sbp_firedrake.geometry.groups import CellGroups
 from sbp_firedrake.geometry.hanging import MortarPoints
 from sbp_firedrake.geometry.metrics import MetricArrays, is_affine
+from sbp_firedrake.geometry.nodal_copies import NodalCopies
 from sbp_firedrake.kernels import faces as face_kernels
 from sbp_firedrake.kernels.group import MappedCell
 from sbp_firedrake.kernels.sizes import Sizes
@@ -66,13 +68,20 @@ class Terms(NamedTuple):
     interior_penalty: float
     patches: list[Patch]
     sources: SourceTerms
+    coefficients: NodalCopies
 
 
 class RhsLayout:
     """This builds the arrays and passes of a `RightHandSide`, and is then discarded."""
 
     def __init__(self, terms: Terms, geometry: Geometry, groups: CellGroups) -> None:
-        self.numerical_fluxes, self.interior_penalty, self.patches, self.sources = terms
+        (
+            self.numerical_fluxes,
+            self.interior_penalty,
+            self.patches,
+            self.sources,
+            self.coefficients,
+        ) = terms
         self.metrics, self.points, self.mortars = geometry
         self.groups, self.comm = groups, groups.comm
         self.cell = MappedCell(
@@ -80,8 +89,11 @@ class RhsLayout:
             groups.cell.degree,
             is_affine(self.metrics, groups.cell, self.comm),
         )
-        equations, points = self.numerical_fluxes.equations, self.points
-        self.sizes, self._jacobian = Sizes.of(equations, self.cell.dimension), self.metrics.jacobian
+        points = self.points
+        self.sizes, self._jacobian = (
+            Sizes.of(self.numerical_fluxes, self.cell.dimension),
+            self.metrics.jacobian,
+        )
         self._node_places, self._places = groups.node_places(), groups.face_point_places()
         linked = groups.slots[linked_cells(points, self.mortars)] // LANES
         self._linked_turns = (int(linked.min()), int(linked.max())) if len(linked) else (0, 0)
@@ -92,15 +104,23 @@ class RhsLayout:
         self._counts = [len(self._near), *(len(patch.points) for patch in self.patches)]
         first = 1 + len(self._counts)
         self._counts += [n for each in self.mortars for n in buffer_sizes(each, self.comm.rank)]
-        self._results = Buffer(
-            self.sizes.face_result, [len(self._inner), *self._counts], len(self._places)
-        )
-        self._results.connect(_INTERIOR, self._outer.number)
+        counts = [len(self._inner), *self._counts]
+        # With non-conservative terms, the outer sides' results take two more parts at the end.
+        self._outer_parts = len(counts) if self.numerical_fluxes.is_nonconservative else _INTERIOR
+        counts += counts[:_PATCHES] if self._outer_parts else []
+        self._results = Buffer(self.sizes.face_result, counts, len(self._places))
+        self._results.connect(self._outer_parts, self._outer.number)
         self._results.connect(_INTERIOR, self._inner.number)
         self._connect_outside(self._results)
         self._mortar_loops = [
             MortarLoops(
-                each, groups, self.sizes, self.interior_penalty, self._results, first + 3 * k
+                each,
+                groups,
+                self.sizes,
+                self.interior_penalty,
+                self._results,
+                first + 3 * k,
+                self.coefficients,
             )
             for k, each in enumerate(self.mortars)
         ]
@@ -115,9 +135,13 @@ class RhsLayout:
         self._linked = self._side(self._near, points.far_values(self._jacobian)[self._order])
         self._linked["outer_index"] = by_chunk(lane_offset(np.arange(len(self._far)), unknowns))
         self._linked["outer"] = far_states
+        self._interior |= self._coefficients_at("outer_data", self._outer)
+        self._linked |= self._far_coefficients()
         self._patch_arrays = [
             self._side(patch.points, self._jacobian[patch.points.node])
             | {f"data{number}": array for number, array in enumerate(patch.data.values())}
+            | {"positions": by_chunk(self.sources.positions[patch.points.node])}
+            | {"time": self.sources.time}
             for patch in self.patches
         ]
 
@@ -158,7 +182,25 @@ class RhsLayout:
         return {
             "inner_index": self._state_index(points),
             "geometry": by_chunk(np.column_stack(rows)),
+            **self._coefficients_at("inner_data", points),
         }
+
+    def _coefficients_at(self, name: str, points: Points) -> dict[str, np.ndarray]:
+        nodes = points.node
+        return self.coefficients.copy(name, lambda values: by_chunk(values[nodes]))
+
+    def _far_coefficients(self) -> dict[str, np.ndarray]:
+        points, order, equations = self.points, self._order, self.numerical_fluxes.equations
+        fetched = partial(fetch, self.comm, ranks=points.far_rank, rows=points.far.node)
+        rotations = [(x, coefficient_rotation(equations, matrix)) for x, matrix in points.rotations]
+
+        def arrange(values: np.ndarray) -> np.ndarray:
+            far = fetched(values)
+            for rows, matrix in rotations:
+                far[rows] = far[rows] @ matrix.T
+            return by_chunk(far[order])
+
+        return self.coefficients.copy("outer_data", arrange)
 
     def _link(
         self, places: np.ndarray, far: np.ndarray, target: np.ndarray, unknowns: list[int]
@@ -195,6 +237,8 @@ class RhsLayout:
         fluxes, sizes = self.numerical_fluxes, self.sizes
 
         def face_pass(kernel: Kernel, part: int, arrays: dict, *sides: Points) -> LoopPass:
+            if part < _PATCHES:
+                arrays = arrays | {"outer_result": self._results.part(self._outer_parts + part)}
             loop = Loop(kernel, self.comm, **arrays, result=self._results.part(part))
             turns = chunk_turns(np.min([self._turns(side) for side in sides], axis=0))
             return LoopPass(loop, dict.fromkeys(["inner", "outer"][: len(sides)], "states"), turns)
@@ -223,14 +267,13 @@ class RhsLayout:
         face_factor[self._outer.face] = 1.0
         count, viscous = cell.extent(cell.node_count), {}
         line_metrics = aligned_zeros((groups.count, dimension, count, dimension, LANES))
-        if self.numerical_fluxes.equations.viscous:
+        if self.numerical_fluxes.lifts_gradients:
             terms = aligned_zeros((groups.count, count, dimension, dimension, LANES))
+            viscous["viscous_metrics"] = terms
+        if self.numerical_fluxes.equations.viscous:
             own = groups.count * LANES * cell.face_nodes.size
             self.traces = Buffer(len(self.sizes.diffused), [own, *self._counts], len(self._places))
-            viscous = {
-                "viscous_metrics": terms,
-                "traces": self.traces.array[: own * self.traces.rows],
-            }
+            viscous["traces"] = self.traces.array[: own * self.traces.rows]
         volume_terms, face_terms = self.metrics.volume_terms, self.metrics.face_terms
         release_freed_memory()
         # The arrays are filled in parts, since whole copies would raise the peak memory.
@@ -253,6 +296,7 @@ class RhsLayout:
             ),
             line_metrics=line_metrics,
             **self.sources.arrays,
+            **self.coefficients.packed(groups),
             **viscous,
         )
 

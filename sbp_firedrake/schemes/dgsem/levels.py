@@ -14,8 +14,9 @@ from sbp_firedrake.geometry.face_points import FaceLinks
 from sbp_firedrake.geometry.groups import CellGroups
 from sbp_firedrake.geometry.migration import MigratedGroups, Migration
 from sbp_firedrake.geometry.neighbours import Neighbours
+from sbp_firedrake.geometry.nodal_copies import NodalCopies
 from sbp_firedrake.inputs.values import EvaluationPoints
-from sbp_firedrake.kernels.local_steps import cell_rate_kernel, inflow_kernel
+from sbp_firedrake.kernels.local_steps import cell_rate_kernel
 from sbp_firedrake.kernels.stages import REGISTERS
 from sbp_firedrake.meshes.layout import owned_cells
 from sbp_firedrake.parallel import on_any_rank
@@ -56,10 +57,15 @@ class LevelledRhs(RightHandSide):
         is_first = is_faster.sum(axis=1) > 0
         is_second = (neighbours.maximum(is_first) > 0).any(axis=1)
         layers = np.where(is_first, 0, np.where(is_second, 1, 2))
+        # Copies of its own go when this layout does.
+        terms, self._revision = (
+            terms._replace(coefficients=NodalCopies(terms.coefficients.values)),
+            -1,
+        )
         self._migration: Migration | None = None
         if (ranks := balanced_ranks(geometry.points, levels)) is not None:
             self._migration = Migration(geometry.points, ranks)
-            self._migrated, self._revision = MigratedTerms(self._migration, terms, geometry), -1
+            self._migrated = MigratedTerms(self._migration, terms, geometry)
             terms, geometry = self._migrated.terms, self._migrated.geometry
             levels, layers, is_faster = map(self._migration.route.send, (levels, layers, is_faster))
         unknowns = len(terms.numerical_fluxes.equations.conserved_names)
@@ -75,10 +81,9 @@ class LevelledRhs(RightHandSide):
             aligned_zeros((groups.count, unknowns, LANES)),
             aligned_zeros(len(groups.cells)),
         )
-        self._factors, faces = np.zeros(2), interleave(is_faster.ravel()[groups.faces] * 1.0)
-        kernel = inflow_kernel(layout.sizes, layout.cell)
-        self.inflow_loop = Loop(
-            kernel, mesh.comm, **self._arrays, inflow=self.inflow, faster_faces=faces
+        self._factors, self._coefficients = np.zeros(2), terms.coefficients
+        self.inflow_loop = self._inflow_loop(
+            self.inflow, interleave(is_faster.ravel()[groups.faces] * 1.0)
         )
         kernel = cell_rate_kernel(terms.numerical_fluxes, layout.cell)
         self._rate_loop = Loop(
@@ -103,9 +108,12 @@ class LevelledRhs(RightHandSide):
         return weights[self.groups.node_index].sum(axis=1)
 
     def follow_data(self, revision: int) -> None:
-        """Send new data after any migrated cells, if the inputs' `revision` has changed."""
-        if self._migration and on_any_rank(self.groups.comm, revision != self._revision):
-            self._migrated.send_data()
+        """Bring this layout's copies of the data up to date, if its `revision` has changed."""
+        has_copies = self._migration or self._coefficients.values.shape[1]
+        if has_copies and on_any_rank(self.groups.comm, revision != self._revision):
+            if self._migration:
+                self._migrated.send_data()
+            self._coefficients.update()
             self._revision = revision
 
     def cell_rates(
@@ -124,9 +132,6 @@ class LevelledRhs(RightHandSide):
 
     def reset(self) -> None:
         self._admissibility.reset()
-
-    def set_time(self, t: float) -> None:
-        self._time[0] = t
 
     def add_level(self, batch: Batch, level: int, states: np.ndarray, rhs: np.ndarray) -> None:
         """Record an evaluation of the cells up to `level`, and of the next layer's face fluxes.

@@ -20,9 +20,10 @@ from sbp_firedrake.codegen.lanes import (
 )
 from sbp_firedrake.codegen.loops import Loop
 from sbp_firedrake.codegen.passes import LoopPass
-from sbp_firedrake.geometry.exchange import LaneExchange
+from sbp_firedrake.geometry.exchange import LaneExchange, fetch
 from sbp_firedrake.geometry.groups import CellGroups
 from sbp_firedrake.geometry.hanging import MortarPoints
+from sbp_firedrake.geometry.nodal_copies import NodalCopies
 from sbp_firedrake.kernels.hanging import mortar_sum_kernel, mortar_trace_kernel
 from sbp_firedrake.kernels.sizes import Sizes
 from sbp_firedrake.reference_cell import ReferenceCell
@@ -54,6 +55,7 @@ class MortarLoops:
         interior_penalty: float,
         results: Buffer,
         part: int,
+        coefficients: NodalCopies,
     ) -> None:
         self.mortars, self._groups, self._sizes, self._part = mortars, groups, sizes, part
         self._cell, self._comm = groups.cell, groups.comm
@@ -77,6 +79,13 @@ class MortarLoops:
             "geometry": interleave(np.concatenate([mortars.normals / area, area, scales], axis=2)),
             "result": results.part(part)[: mortars.owned.size * results.rows],
         }
+        comm, ranks, nodes = self._comm, mortars.ranks.ravel(), mortars.points.node
+
+        def of_pairs(values: np.ndarray) -> np.ndarray:
+            fetched = fetch(comm, values, ranks, nodes.ravel())
+            return interleave(fetched.reshape(*nodes.shape, values.shape[1]))
+
+        self._arrays |= coefficients.copy("pair_data", of_pairs)
         self._sums = self._connect(results)
 
     def _sources(

@@ -3,6 +3,7 @@
 import numpy as np
 
 from sbp_firedrake.equations.base import Equations
+from sbp_firedrake.equations.nodes import coefficient_rotation, make_node
 from sbp_firedrake.errors import MeshError
 from sbp_firedrake.geometry.face_points import FacePoints
 from sbp_firedrake.geometry.metrics import Metrics
@@ -36,22 +37,30 @@ def _require_rotational_invariance(
     normals = random.normal(size=(4, len(rotation)))
     states = evaluate(equations.conserved(columns(primitives)), (4,))
 
-    def fluxes(states: np.ndarray, normals: np.ndarray) -> np.ndarray:
-        node, normal = equations.node(columns(states)), columns(normals)
+    turned_coefficients = coefficient_rotation(equations, rotation)
+    coefficients = random.uniform(0.5, 1, (4, len(turned_coefficients)))
+
+    def fluxes(states: np.ndarray, coefficients: np.ndarray, normals: np.ndarray) -> np.ndarray:
+        node, normal = (
+            make_node(equations, columns(states), columns(coefficients)),
+            columns(normals),
+        )
         flux = equations.flux(node, normal)
         if equations.viscous:
             gradient = Vector(normal * each for each in equations.gradient_variables(node))
             flux = flux - equations.viscous_flux(node, gradient, normal)
         return evaluate(flux, (4,))
 
-    expected = fluxes(states, normals) @ state_rotation.T
-    found = fluxes(states @ state_rotation.T, normals @ rotation.T)
+    expected = fluxes(states, coefficients, normals) @ state_rotation.T
+    found = fluxes(
+        states @ state_rotation.T, coefficients @ turned_coefficients.T, normals @ rotation.T
+    )
     if np.abs(found - expected).max() > 1e-8 * np.abs(expected).max():
         raise ValueError(
             f"The boundaries {subject} are joined by a rotation, and the flux of "
             f"{type(equations).__name__} is not the same once it is rotated. Its velocity and "
-            "diffusivity must be symmetric about the axis; if its unknowns hold a vector, give it "
-            "a method rotation(matrix)."
+            "diffusivity must be symmetric about the axis; if its unknowns hold a vector, name it "
+            "in the attribute vectors."
         )
 
 

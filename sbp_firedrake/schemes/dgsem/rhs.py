@@ -14,13 +14,14 @@ import numpy as np
 
 from sbp_firedrake.codegen.batch import Batch, Sweep
 from sbp_firedrake.codegen.builder import Kernel
-from sbp_firedrake.codegen.lanes import LANES, aligned_zeros
+from sbp_firedrake.codegen.lanes import LANES, aligned_zeros, interleave
 from sbp_firedrake.codegen.loops import Loop
 from sbp_firedrake.codegen.passes import Arrays, LoopPass, Pass, add_to_batch, run
 from sbp_firedrake.inputs.values import EvaluationPoints
 from sbp_firedrake.kernels.cells import cell_kernel
 from sbp_firedrake.kernels.faces import boundary_kernel, interior_kernel
 from sbp_firedrake.kernels.hanging import mortar_kernel
+from sbp_firedrake.kernels.local_steps import inflow_kernel
 from sbp_firedrake.kernels.stages import REGISTERS, UPDATE_SHAPE
 from sbp_firedrake.kernels.traces import neighbour_trace_kernel
 from sbp_firedrake.schemes.dgsem.admissibility import Admissibility
@@ -43,6 +44,7 @@ class RightHandSide:
         cell, sizes, viscous = layout.cell, layout.sizes, layout.numerical_fluxes.equations.viscous
         self._time, self._needs_totals = layout.sources.time, layout.sources.needs_totals
         self.groups, self._admissibility = layout.groups, Admissibility()
+        self._cell, self._sizes = cell, sizes
         self._totals = aligned_zeros((2, sizes.unknowns, LANES))
         self._arrays = arrays = layout.cell_arrays() | {
             "admissibility": self._admissibility.array,
@@ -115,6 +117,28 @@ class RightHandSide:
         self._admissibility.reset()
         batch()
         return self._admissibility.holds()
+
+    def set_time(self, t: float) -> None:
+        self._time[0] = t
+
+    def _inflow_loop(self, inflow: np.ndarray, faces: np.ndarray) -> Loop:
+        kernel = inflow_kernel(self._sizes, self._cell)
+        return Loop(kernel, self.groups.comm, **self._arrays, inflow=inflow, chosen_faces=faces)
+
+    @cached_property
+    def _outflow_loop(self) -> Loop:
+        shapes = [
+            (self.groups.count, n, LANES) for n in (self._sizes.unknowns, self._cell.face_count)
+        ]
+        return self._inflow_loop(*map(aligned_zeros, shapes))
+
+    def outflow(self, faces: np.ndarray) -> np.ndarray:
+        """Return the flux out through some of this rank's `faces`, from the last call."""
+        loop, groups = self._outflow_loop, self.groups
+        is_chosen = np.isin(groups.faces, faces) * groups.owned[:, None]
+        loop.arrays["chosen_faces"][...] = interleave(is_chosen)
+        loop()
+        return -loop.arrays["inflow"].sum(axis=(0, 2))
 
     def totals(self, states: np.ndarray, rhs: np.ndarray) -> np.ndarray:
         return self._totals.sum(axis=2)

@@ -13,15 +13,18 @@ from scipy.special import expit, logit
 
 from sbp_firedrake.codegen.lanes import aligned_zeros
 from sbp_firedrake.codegen.loops import Loop
-from sbp_firedrake.equations.base import Equations, Parameter
+from sbp_firedrake.equations.base import Equations
+from sbp_firedrake.equations.nodes import placeholder_node
+from sbp_firedrake.equations.parameters import Parameter
 from sbp_firedrake.errors import require_number
 from sbp_firedrake.geometry.groups import CellGroups
 from sbp_firedrake.geometry.neighbours import Neighbours
+from sbp_firedrake.geometry.nodal_copies import NodalCopies
 from sbp_firedrake.inputs.data import Data
 from sbp_firedrake.inputs.values import EvaluationPoints
 from sbp_firedrake.kernels.indicator import indicator_kernel
 from sbp_firedrake.parallel import require_agreement
-from sbp_firedrake.symbolic import placeholders, trace_symbolically
+from sbp_firedrake.symbolic import trace_symbolically
 
 # With no energy in the highest modes, α is 1e-4.
 _SHARPNESS = math.log(9999)
@@ -49,7 +52,7 @@ class ShockCapturing:
         smooth flow too, and 0 at p = 1.
     positivity
         If True, a limiter raises α at each Runge–Kutta stage as far as is needed to keep density
-        and pressure positive.
+        and pressure positive. Another keeps mass fractions between 0 and 1.
     alpha
         A prescribed α from 0 to 1, which replaces the indicator: a number, a Constant or a DQ0
         Function.
@@ -92,24 +95,23 @@ def shock_options(given: object, equations: Equations) -> ShockCapturing | None:
     if not isinstance(options, ShockCapturing):
         raise TypeError(f"shock_capturing must be True or a ShockCapturing, not {given!r:.80}.")
     if options.alpha is None:
-        if not equations.has_indicator:
-            raise ValueError(
-                f"For shock capturing, give {type(equations).__name__} a method "
-                "indicator_quantity(node), which returns something that jumps at its shocks."
-            )
-        node = equations.node(placeholders("q", len(equations.conserved_names)))
+        node = placeholder_node(equations)
         trace_symbolically("indicator_quantity", equations.indicator_quantity, node)
     return options
 
 
 def indicator_loop(
-    equations: Equations, groups: CellGroups, energy: np.ndarray, second_shell: float | None = None
+    equations: Equations,
+    groups: CellGroups,
+    coefficients: NodalCopies,
+    energy: np.ndarray,
+    second_shell: float | None = None,
 ) -> Loop:
     """Return the loop that writes the modal indicator of each slot's cell into `energy`."""
     if second_shell is None:
         second_shell = {1: 0.0, 2: 0.1, 3: 0.1}.get(groups.cell.degree, 1.0)
     kernel = indicator_kernel(equations, groups.cell, float(second_shell))
-    return Loop(kernel, groups.comm, energy=energy)
+    return Loop(kernel, groups.comm, energy=energy, **coefficients.packed(groups))
 
 
 class Blending:
@@ -122,6 +124,7 @@ class Blending:
         evaluation_points: EvaluationPoints,
         groups: CellGroups,
         neighbours: Neighbours,
+        coefficients: NodalCopies,
     ) -> None:
         cell, self._options = evaluation_points.cell, options
         self._groups, self._neighbours, cells = groups, neighbours, groups.cells
@@ -150,7 +153,9 @@ class Blending:
         self._threshold = 0.5 * 10 ** (-1.8 * cell.size**0.25)
         self._least_energy = self._threshold * (1 + logit(options.alpha_min) / _SHARPNESS)
         self._energy = aligned_zeros(len(cells))
-        self._indicator = indicator_loop(equations, groups, self._energy, options.second_shell)
+        self._indicator = indicator_loop(
+            equations, groups, coefficients, self._energy, options.second_shell
+        )
         self.constants = self._indicator.constants
 
     @contextmanager

@@ -45,6 +45,8 @@ class SubcellBlending:
         The cell passes of the right-hand side. Groups of cells with α = 0 run the plain kernel.
     constants
         The Constants that the indicator and the step depend on.
+    has_limiter
+        True unless the user has switched the positivity limiter off.
     """
 
     def __init__(
@@ -57,10 +59,15 @@ class SubcellBlending:
     ) -> None:
         numerical_fluxes, cell, groups = layout.numerical_fluxes, layout.cell, layout.groups
         equations, unknowns = numerical_fluxes.equations, layout.sizes.unknowns
-        self._comm, self._admissibility = layout.comm, admissibility
+        self._comm, self._admissibility, self._time = (
+            layout.comm,
+            admissibility,
+            layout.sources.time,
+        )
+        self.has_limiter = options.positivity
         neighbours = Neighbours(len(groups.slots), layout.points, layout.mortars)
         self.blending = blending = Blending(
-            options, equations, evaluation_points, groups, neighbours
+            options, equations, evaluation_points, groups, neighbours, layout.coefficients
         )
         self._troubled, self._euler_step = np.zeros_like(blending.alpha), np.zeros(2)
         self._lowest, self._fastest = aligned_zeros(LANES), aligned_zeros(2 * LANES)
@@ -133,7 +140,8 @@ class SubcellBlending:
         self._correct(_indices(is_troubled | self._is_blended), states=source, rhs=target)
         return bool(self._lowest.min() > 0)
 
-    def fastest_rate(self, states: np.ndarray) -> float:
+    def fastest_rate(self, states: np.ndarray, t: float) -> float:
+        self._time[0] = t
         self._admissibility.reset()
         self._fastest[:] = 0
         run(self._step_passes, {"states": states})

@@ -7,10 +7,8 @@ import numpy as np
 from mpi4py import MPI
 
 from sbp_firedrake.analysis.forces import SurfaceValues, joined
-from sbp_firedrake.codegen.lanes import deinterleave
 from sbp_firedrake.equations.boundary_conditions import BoundaryPoint
-from sbp_firedrake.equations.faces import NumericalFluxes
-from sbp_firedrake.equations.gas.boundary_conditions import SlipWall
+from sbp_firedrake.equations.gas.walls import SlipWall
 from sbp_firedrake.equations.hooks import parts_of
 from sbp_firedrake.geometry.surface_order import surface_order
 from sbp_firedrake.inputs.boundaries import REST, Boundaries, Join
@@ -22,22 +20,18 @@ from sbp_firedrake.symbolic import columns, evaluate, mean
 
 def values_on_part(
     part: BoundaryPart,
-    numerical_fluxes: NumericalFluxes,
+    point: BoundaryPoint,
     penalty: float,
-    states: np.ndarray,
     traces: np.ndarray | None,
 ) -> SurfaceValues:
     """Return the values on a part. For a viscous gas, `traces` holds the interior F_v·N there."""
-    patch, gas = part.patch, numerical_fluxes.equations
-    area, dimension = np.linalg.norm(part.data.normals, axis=1), part.data.normals.shape[1]
-    normals, inner = part.data.normals / area[:, None], gas.node(columns(states[patch.points.node]))
+    condition, gas, inner = part.patch.condition, point.equations, point.inner
+    area, dimension = np.linalg.norm(part.data.normals, axis=1), len(point.normal)
+    normals = part.data.normals / area[:, None]
     stress, heat = np.zeros_like(normals), np.zeros_like(area)
-    data = {name: columns(deinterleave(array, len(area))) for name, array in patch.data.items()}
-    point = BoundaryPoint(numerical_fluxes, inner, columns(normals), data)
-    condition = patch.condition
     if traces is not None:
         viscous = condition.viscous_flux(
-            point, Sizes.of(gas, dimension).expand(columns(traces)) / area
+            point, Sizes.of(point.numerical_fluxes, dimension).expand(columns(traces)) / area
         )
         viscous += condition.penalty(point, penalty * area / part.jacobian)
         flux = evaluate(viscous, area.shape)

@@ -1,6 +1,7 @@
 """The standard discontinuous Galerkin method, written in UFL forms."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -9,9 +10,13 @@ from firedrake.mesh import UNMARKED
 from pyadjoint import stop_annotating
 
 from sbp_firedrake.constants import is_ufl
-from sbp_firedrake.equations.base import Equations, Parameter
+from sbp_firedrake.equations.base import Equations
 from sbp_firedrake.equations.boundary_conditions import BoundaryCondition
-from sbp_firedrake.equations.gas.sources import ConstantMassFlow
+from sbp_firedrake.equations.gas.sources import ConstantMassFlow, Gravity
+from sbp_firedrake.equations.nodes import EMPTY, coefficient_count
+from sbp_firedrake.equations.parameters import Parameter
+from sbp_firedrake.equations.sources import Source
+from sbp_firedrake.equations.structure import is_nonconservative
 from sbp_firedrake.errors import MeshError, require_choice, require_integer, require_number
 from sbp_firedrake.geometry.face_points import FacePoints
 from sbp_firedrake.geometry.faces import mesh_faces
@@ -19,6 +24,7 @@ from sbp_firedrake.geometry.groups import CellGroups
 from sbp_firedrake.geometry.metrics import compute_metrics, inverse_cell_widths
 from sbp_firedrake.inputs.boundaries import Boundaries
 from sbp_firedrake.inputs.boundary_data import BoundaryData
+from sbp_firedrake.inputs.coefficients import coefficient_data
 from sbp_firedrake.inputs.data import Data
 from sbp_firedrake.inputs.sources import source_terms
 from sbp_firedrake.meshes.coordinates import true_coordinates
@@ -60,10 +66,12 @@ class StandardDG(Scheme):
     It has all the methods of `Scheme`, and works with both solvers. It lacks these features of
     `Discretization`:
 
-    - the methods `force`, `moment`, `loads`, `surface` and `tractions`, and therefore the `Surface`
-      output and the forces in a `History`;
+    - the methods `force`, `moment`, `loads`, `surface`, `tractions` and `outflow`, and the outputs
+      that need them;
     - shock capturing, and the methods `indicator`, `blending` and `cell_blending`;
     - a choice of fluxes or of metric terms;
+    - non-conservative terms, and so `IdealMHD` and a well-balanced `Gravity`;
+    - sources that need gradients, and a `PressureOutlet` that does not reflect;
     - hanging faces, and boundaries joined by `Periodic` or declared periodic in a mesh file. A mesh
       that is periodic in itself works, but one from Firedrake needs three cells across or more.
 
@@ -107,10 +115,11 @@ class StandardDG(Scheme):
         source: Any = None,
     ) -> None:
         cell = reference_cell(mesh, degree)
-        equations, degree = equations_on(cell, equations), cell.degree
+        equations, degree = equations_on(mesh, equations), cell.degree
         variant = _VARIANTS[require_choice("quadrature", quadrature, _VARIANTS)]
         penalty = require_number("interior_penalty", interior_penalty, above=0)
         sources = source_terms(source, equations, cell.dimension)
+        _refuse_two_point_terms(equations, sources, cell.dimension)
         metrics = compute_metrics(mesh, degree, "analytic")
         if true_coordinates(mesh) is not mesh.coordinates:
             raise MeshError(
@@ -145,7 +154,12 @@ class StandardDG(Scheme):
         penalty_scale = fd.Function(nodal_space(mesh, 0, (), "spectral"))
         inverse_width = inverse_cell_widths(metrics, cell).max(axis=(1, 2))
         penalty_scale.dat.data[:] = penalty * cell.size**2 * inverse_width
-        terms = WeakForm(equations, fd.Function(self.function_space), penalty_scale)
+        vector, on_change = EMPTY, None
+        if count := coefficient_count(equations):
+            held = _NodalData(self, {"all": Parameter(None, count)}, slice(None), variant)
+            vector, on_change = held.vectors["all"], partial(held.receive, "all")
+        given, coefficients = coefficient_data(equations, self._evaluation_points, on_change)
+        terms = WeakForm(equations, fd.Function(self.function_space), vector, penalty_scale)
         rule = (mesh, quadrature, quadrature_degree)
         form = terms.cell_term() * with_rule(fd.dx, *rule)
         for measure in (fd.dS_h, fd.dS_v) if mesh.extruded else (fd.dS,):
@@ -154,6 +168,11 @@ class StandardDG(Scheme):
         all_points, boundaries = FacePoints(mesh, cell), []
         for key, mask in masks.items():
             condition, points = (boundary_conditions or {})[key], all_points.on(parts.faces[mask])
+            if any(each.kind == "memory" for each in condition.data(equations).values()):
+                raise ValueError(
+                    f"StandardDG cannot keep the memory that this {type(condition).__name__} needs "
+                    "between steps, as one with reflecting=False does. Use Discretization."
+                )
             # The data is held on LGL nodes, so that its trace depends only on the face's nodes.
             held = _NodalData(self, condition.data(equations), points.node)
             boundaries.append(
@@ -175,7 +194,30 @@ class StandardDG(Scheme):
             terms, form, weights.dat.data_ro, CellGroups.as_numbered(mesh, cell, self._unknowns)
         )
         model = ModelProblem(degree, variant, penalty * cell.size**2, lifts=False)
-        self._complete(metrics, model, operator, boundaries, sources, source_data)
+        self._complete(
+            terms.numerical_fluxes,
+            metrics,
+            model,
+            operator,
+            boundaries,
+            sources,
+            [*source_data, given],
+            coefficients,
+        )
+
+
+def _refuse_two_point_terms(equations: Equations, sources: list[Source], dimension: int) -> None:
+    """Refuse the terms that are defined by the DGSEM's two-point fluxes or lifted gradients."""
+    obstacles = {
+        f"the nonconservative terms of {type(equations).__name__}": is_nonconservative(
+            equations, dimension
+        ),
+        "a Source with gradients=True": any(each.needs_gradients for each in sources),
+        "a well-balanced Gravity": any(isinstance(x, Gravity) and x.well_balanced for x in sources),
+    }
+    for name, is_met in obstacles.items():
+        if is_met:
+            raise ValueError(f"StandardDG cannot discretize {name}. Use Discretization.")
 
 
 def _boundary_measures(mesh: fd.MeshGeometry, parts: Boundaries, mask: np.ndarray) -> list:

@@ -14,6 +14,7 @@ from finat.quadrature import QuadratureRule, TensorProductQuadratureRule, make_q
 from sbp_firedrake.equations.base import Equations, Node, central, lax_friedrichs
 from sbp_firedrake.equations.boundary_conditions import BoundaryCondition, BoundaryPoint
 from sbp_firedrake.equations.faces import NumericalFluxes
+from sbp_firedrake.equations.nodes import make_node
 from sbp_firedrake.equations.sources import Source, SourcePoint
 from sbp_firedrake.symbolic import Scalar, Vector, components, dot, unit_vectors
 
@@ -57,7 +58,12 @@ class _Side:
     """This holds the solution and the test function in a cell, or their traces on one side."""
 
     def __init__(
-        self, equations: Equations, state: Any, test: Any, side: str | None = None
+        self,
+        equations: Equations,
+        state: Any,
+        coefficients: Vector,
+        test: Any,
+        side: str | None = None,
     ) -> None:
         def restricted(values: Vector) -> Vector:
             return (
@@ -67,11 +73,15 @@ class _Side:
             )
 
         self.equations = equations
-        self.node: Node = equations.node(restricted(components(state)))
+        self.node: Node = make_node(
+            equations, restricted(components(state)), restricted(coefficients)
+        )
         self.test = restricted(components(test))
         self.test_gradient = restricted(_gradients(components(test)))
         if equations.viscous:
-            variables = equations.gradient_variables(equations.node(components(state)))
+            variables = equations.gradient_variables(
+                make_node(equations, components(state), coefficients)
+            )
             self.gradient = restricted(_gradients(variables))
 
     def viscous_flux(self, normal: Vector) -> Vector:
@@ -97,20 +107,24 @@ class WeakForm:
     """This builds the integrands from the Functions `state` and `penalty_scale`, and its `time`."""
 
     def __init__(
-        self, equations: Equations, state: fd.Function, penalty_scale: fd.Function
+        self,
+        equations: Equations,
+        state: fd.Function,
+        coefficients: Vector,
+        penalty_scale: fd.Function,
     ) -> None:
         self.equations, self.state, self.time = equations, state, fd.Constant(0.0)
         self.mesh = state.function_space().mesh()
         self._test = fd.TestFunction(state.function_space())
-        self._numerical_fluxes = NumericalFluxes(equations, central, lax_friedrichs)
-        self._penalty_scale = penalty_scale
+        self.numerical_fluxes = NumericalFluxes(equations, central, lax_friedrichs)
+        self._coefficients, self._penalty_scale = coefficients, penalty_scale
 
     def set_state(self, states: np.ndarray, t: float) -> None:
         self.state.dat.data_wo.ravel()[:] = states
         self.time.dat.data[...] = t
 
     def _side(self, side: str | None = None) -> _Side:
-        return _Side(self.equations, self.state, self._test, side)
+        return _Side(self.equations, self.state, self._coefficients, self._test, side)
 
     def cell_term(self) -> Scalar:
         cell, equations = self._side(), self.equations
@@ -122,7 +136,7 @@ class WeakForm:
         return cell.against_test_gradient(flux)
 
     def face_term(self) -> Scalar:
-        inner, outer, numerical_fluxes = self._side("+"), self._side("-"), self._numerical_fluxes
+        inner, outer, numerical_fluxes = self._side("+"), self._side("-"), self.numerical_fluxes
         normal = components(fd.FacetNormal(self.mesh)("+"))
         flux, symmetry = numerical_fluxes.inviscid_flux(inner.node, outer.node, normal), 0.0
         if self.equations.viscous:
@@ -137,7 +151,10 @@ class WeakForm:
 
     def boundary_term(self, condition: BoundaryCondition, data: Mapping[str, Vector]) -> Scalar:
         inner, normal = self._side(), components(fd.FacetNormal(self.mesh))
-        point = BoundaryPoint(self._numerical_fluxes, inner.node, normal, data)
+        x = components(fd.SpatialCoordinate(self.mesh))
+        point = BoundaryPoint(
+            self.numerical_fluxes, inner.node, normal, data, x, self.time, self._coefficients
+        )
         flux, symmetry = condition.inviscid_flux(point), 0.0
         if self.equations.viscous:
             flux -= condition.viscous_flux(point, inner.viscous_flux(normal))

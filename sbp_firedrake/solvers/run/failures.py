@@ -23,7 +23,7 @@ def _advice(system: System, position: tuple[float, ...]) -> str:
 
 
 def _shock_advice(system: System) -> str:
-    if system.could_capture_shocks and not system.captures_shocks:
+    if not system.captures_shocks:
         return "\nIf the flow has shocks, use a Discretization with shock_capturing=True."
     return ""
 

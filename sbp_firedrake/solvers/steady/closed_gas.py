@@ -11,7 +11,8 @@ import numpy as np
 from scipy.linalg import eigh
 
 from sbp_firedrake.analysis.potential import fit_potential
-from sbp_firedrake.equations.gas.boundary_conditions import NoSlipWall, SlipWall
+from sbp_firedrake.equations.gas.potential import InPotential
+from sbp_firedrake.equations.gas.walls import NoSlipWall, SlipWall
 from sbp_firedrake.equations.hooks import parts_of
 from sbp_firedrake.solvers.steady.invariants import CONSTANT_RATE, Invariant, Probe, RHSFunction
 from sbp_firedrake.solvers.steady.regions import Region
@@ -81,11 +82,26 @@ class ClosedGas:
         warmer = self._rhs(self._energy, 0.01 * self._rest[self._energy]) - self._at_rest
         return bool(self._region.integral(warmer[:, self._energy]) > -0.01 * self._energy_noise())
 
+    def _total_energy(self, potential: np.ndarray) -> np.ndarray:
+        """Return the coefficients of the unknowns in ρE + ρΦ."""
+        coefficients = np.zeros(self._at_rest.shape)
+        coefficients[:, 0], coefficients[:, self._energy] = (
+            potential - self._region.mean(potential),
+            1,
+        )
+        return coefficients
+
     def potential_energy(self, probes: list[Probe]) -> list[Invariant]:
         """Return ∫(ρE + ρΦ), if the energy changes only by a conservative gravity's work."""
         region, nodes, gravity = self._region, self._region.nodes, self._gravity
         if gravity is None:
             return []
+        if isinstance(region.system.equations, InPotential):
+            total = self._total_energy(np.array(region.system.node(self._states).potential)[nodes])
+            gross = max(region.integral(abs(total * x.rhs[nodes])).sum() for x in probes)
+            exact = Invariant("total plus potential energy", region, total)
+            if np.ptp([exact.of(x.rhs) for x in probes]) <= CONSTANT_RATE * gross:
+                return [exact]
         rates = np.column_stack([x.rhs[nodes, self._energy] for x in probes])
         work = np.column_stack([(gravity * x.states[nodes, self._momentum]).sum(1) for x in probes])
         heating, noise = region.integral(rates - work), self._energy_noise()
@@ -93,9 +109,9 @@ class ClosedGas:
             return []
         field = np.zeros((len(self._states), gravity.shape[1]))
         field[nodes] = gravity
-        potential = fit_potential(region.system.evaluation_points, field)[nodes]
-        coefficients = np.zeros(self._at_rest.shape)
-        coefficients[:, 0], coefficients[:, self._energy] = potential - region.mean(potential), 1
+        coefficients = self._total_energy(
+            fit_potential(region.system.evaluation_points, field)[nodes]
+        )
         # If gravity has a curl or a mean along a period, then some flow gains energy from it.
         motions = self._rigid_motions(region.system.evaluation_points.positions[nodes])
         rigid = [(each, _CONSERVATIVE_RIGID) for each in motions.transpose(2, 0, 1)]

@@ -124,6 +124,7 @@ class PseudoTransientNewton:
         return 0.0 if rhs is None or other is None else self.norm(other - rhs)
 
     def _function(self, snes: PETSc.SNES, x: PETSc.Vec, result: PETSc.Vec) -> None:
+        self._system.renew_mesh_maxima(x.array_r)
         rhs = self._rhs(x.array_r.reshape(self.states.shape))
         result.array[:] = np.inf if rhs is None else -self.scaled(self.linear.project(rhs)).ravel()
 

@@ -296,7 +296,8 @@ class SteadySolver:
         """Re-evaluate any data that has changed, and return whether the user has changed q."""
         system = self.scheme.system
         states = self.scheme.physical_states(self.q, self.t)
-        system.inputs.refresh(self.t)
+        system.memory.forget(self.q)
+        system.refresh_for(self.q, self.t)
         self.record.data_reads_q = system.inputs.reads(self.q)
         return on_any_rank(system.comm, not np.array_equal(states, self._newton.states))
 

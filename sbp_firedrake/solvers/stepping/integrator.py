@@ -115,6 +115,21 @@ class Integrator:
             return self.system.spectral_radii(self.states)
         return self.system.scales(self.state.packed())
 
+    def follow_state(self, step: float = 0.0) -> None:
+        """Renew the data that follows the flow from step to step, after a `step` or a pause."""
+        system = self.system
+        if system.has_mesh_maxima:
+            is_packed = bool(self._runge_kutta)
+            system.renew_mesh_maxima(self.state.packed() if is_packed else self.states, is_packed)
+        if system.memory:
+            self.state.unpacked()
+            system.memory.advance(self._q, step, system.boundary_point, self.ts.getTime())
+
+    def restart_memory(self) -> None:
+        """Start the boundary conditions' memory from the present state."""
+        self.system.memory.forget(self._q)
+        self.follow_state()
+
     def monitor(self) -> None:
         """Run the monitors of the TS, which may read and write `q`."""
         if self._hooks.has_monitors:
@@ -308,7 +323,8 @@ class Integrator:
         method, found = self._runge_kutta[name], None
         if self.options.adaptive:
             method.set_tolerances(*self.tolerances.values())
-        step = (t, h, after_good)
+        # The last stage's dq/dt is of no use once the data has followed the state.
+        step = (t, h, after_good and not (self.system.has_mesh_maxima or self.system.memory))
         # Data that depends on q must never see a stage after an inadmissible one.
         if not self.data_reads_q:
             batched = self.system.batchable(states, t) if method.can_batch else None

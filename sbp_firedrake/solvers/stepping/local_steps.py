@@ -60,7 +60,7 @@ class LocalSteps:
 
     def _measure_rates(self) -> bool:
         """Find the cells' rates, and return whether all ranks have been admissible."""
-        self._operator.follow_data(self._system.inputs.revision)
+        self._operator.follow_data(self._system.revision)
         rates, is_admissible = self._operator.cell_rates(self._state.packed(), self._factors)
         self._rates = rates + self._system.damping_rate() / (_SPONGE_STEP * self._cfl)
         return not on_any_rank(self._comm, not is_admissible)
@@ -114,7 +114,7 @@ class LocalSteps:
 
         def update_data(elapsed: float) -> None:
             system.update(state.values, t + elapsed)
-            operator.follow_data(system.inputs.revision)
+            operator.follow_data(system.revision)
             operator.set_time(t + elapsed)
 
         varies = on_any_rank(self._comm, system.inputs.depend_on_time())

@@ -63,6 +63,8 @@ class StepControl:
     def notice_change(self, state_replaced: bool) -> None:
         """Restart the method, because the user has changed the state or the data."""
         self._integrator.restart()
+        if state_replaced:
+            self._integrator.restart_memory()
         if state_replaced and self._relaxation:
             self._relaxation.forget()
         self.sizes.notice_change(state_replaced)
@@ -105,6 +107,7 @@ class StepControl:
         was_shortened = size < 0.5 * full_size
         if options.adaptive and was_accepted and was_shortened and ts.getTimeStep() > 0.9 * size:
             ts.setTimeStep(max(ts.getTimeStep(), full_size))
+        self._integrator.follow_state(ts.getTime() - t)
         self.sizes.after_step(wanted)
         if self._stalled_rejections > _MOST_TINY_STEPS:
             self._stalled_rejections = 0

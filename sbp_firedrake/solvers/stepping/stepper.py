@@ -142,6 +142,7 @@ class TimeStepper:
             self.t, is_relaxed=bool(relaxation), has_local_steps=bool(local_steps)
         )
         with self._owning_time(), stop_annotating():
+            scheme.system.memory.forget(q)
             self._refresh_data()
             release_freed_memory()
             self._control = StepControl(self._integrator)
@@ -377,6 +378,7 @@ class TimeStepper:
         self._publish_time()
         with stop_annotating():
             inputs.refresh(self.t)
+            self._integrator.follow_state()
         self._integrator.data_reads_q = self.record.data_reads_q = inputs.reads(self.q)
         if self.record.data_reads_q and self.record.has_local_steps:
             raise ValueError(

@@ -128,7 +128,6 @@ CASES = {
 
 
 def norms(name):
-    """Trixi's l2 and linf of each conserved variable, on the nodes of twice the degree."""
     case = CASES[name]
     mesh, gas = (
         periodic_box(case.dimension, case.cells, case.degree, case.mapping),
@@ -151,12 +150,17 @@ def norms(name):
     q = scheme.interpolate(case.state)
     sbp.TimeStepper(scheme, q, solver_parameters=stepping).solve(case.end)
 
-    fine = ReferenceCell(case.dimension, 2 * case.degree)
-    line = interpolation_matrix(lgl(case.degree).nodes, fine.operator.nodes)
-    matrix, nodes = reduce(np.kron, [line] * case.dimension), cell_nodes(scheme.function_space)
+    return error_norms(scheme, q, case.state, case.end)
+
+
+def error_norms(scheme, q, state, t):
+    """Trixi's l2 and linf of each conserved variable, on the nodes of twice the degree."""
+    fine, gas = ReferenceCell(scheme.cell.dimension, 2 * scheme.degree), scheme.equations
+    line = interpolation_matrix(lgl(scheme.degree).nodes, fine.operator.nodes)
+    matrix, nodes = reduce(np.kron, [line] * fine.dimension), cell_nodes(scheme.function_space)
     weights = (
         scheme.weights.dat.data_ro[nodes] / scheme.cell.weights @ matrix.T * fine.weights
     ).ravel()
     found, x = (np.vstack(matrix @ each.dat.data_ro[nodes]) for each in (q, scheme.nodes))
-    error = found - np.column_stack([*gas.conserved(sym.Vector(case.state(x, case.end).T))])
+    error = found - np.column_stack([*gas.conserved(sym.Vector(state(x, t).T))])
     return np.sqrt(weights @ error**2 / weights.sum()), np.abs(error).max(axis=0)

@@ -1,13 +1,16 @@
-"""Common subexpression elimination for the expressions that the physics returns."""
+"""The graph of the expressions that the physics returns, which finds their common parts."""
 
 import dataclasses
 import numbers
+import operator
 from collections import Counter
 from collections.abc import Callable, Sequence
+from functools import cache, reduce
 from typing import Any
 
 import pymbolic.primitives as pymbolic
 
+from sbp_firedrake import symbolic
 from sbp_firedrake.constants import is_ufl, require_uniform_scalar
 from sbp_firedrake.symbolic import Scalar
 
@@ -97,3 +100,44 @@ class ExpressionGraph:
                 expression = constant(expression)
             values.append(expression)
         return [values[number] for number in self.results]
+
+
+def _evaluated(expression: Any, operands: list[Scalar]) -> Scalar:
+    """Apply an expression's operation to other operands, of any kind that `symbolic` takes."""
+    match expression:
+        case pymbolic.Sum():
+            return reduce(operator.add, operands)
+        case pymbolic.Product():
+            return reduce(operator.mul, operands)
+        case pymbolic.Quotient():
+            return operands[0] / operands[1]
+        case pymbolic.Power():
+            return operands[0] ** operands[1]
+        case pymbolic.If():
+            return symbolic.if_less(*operands)
+    if (name := expression.function.name) == "log_ratio":
+        return symbolic.log_jump(*map(symbolic.log, operands[::-1]))
+    return getattr(symbolic, "absolute" if name == "abs" else name)(*operands)
+
+
+def substituted(
+    expressions: Sequence[Scalar], parts: Sequence[Scalar], values: Sequence[Scalar]
+) -> list[Scalar]:
+    """Evaluate the `expressions` with `values` in place of some of their `parts`.
+
+    A LookupError names any placeholder that is left.
+    """
+    graph = ExpressionGraph([*parts, *expressions])
+    pairs = zip(graph.results, parts, values, strict=False)
+    known = {n: value for n, part, value in pairs if isinstance(part, pymbolic.ExpressionNode)}
+
+    @cache
+    def value(number: int) -> Scalar:
+        expression, operands = graph.nodes[number]
+        if number in known:
+            return known[number]
+        if isinstance(expression, _LEAVES):
+            raise LookupError(expression)
+        return _evaluated(expression, list(map(value, operands))) if operands else expression
+
+    return list(map(value, graph.results[len(parts) :]))

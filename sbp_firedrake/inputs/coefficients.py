@@ -1,0 +1,50 @@
+"""The evaluation of the equations' coefficients at the nodes."""
+
+from collections.abc import Callable
+
+import firedrake as fd
+import numpy as np
+
+from sbp_firedrake.equations.base import Equations
+from sbp_firedrake.equations.nodes import (
+    coefficient_columns,
+    coefficient_count,
+    coefficients_of,
+)
+from sbp_firedrake.equations.parameters import Parameter
+from sbp_firedrake.geometry.nodal_copies import NodalCopies
+from sbp_firedrake.inputs.data import Data
+from sbp_firedrake.inputs.values import EvaluationPoints
+
+
+def some_points(mesh: fd.MeshGeometry) -> np.ndarray:
+    """Return a few points of the mesh, which are the same on all ranks."""
+    own = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)[:5]
+    return np.concatenate(mesh.comm.allgather(own))[:5]
+
+
+def coefficient_data(
+    equations: Equations,
+    points: EvaluationPoints,
+    on_change: Callable[[np.ndarray], None] | None = None,
+) -> tuple[Data, NodalCopies]:
+    """Return the data of the equations' coefficients, and the values that it keeps up to date."""
+    columns, owner = coefficient_columns(equations), type(equations).__name__
+    copies = NodalCopies(np.zeros((len(points.positions), coefficient_count(equations))))
+    parameters = {
+        name: x
+        if isinstance(x, Parameter)
+        else Parameter(x, columns[name].stop - columns[name].start)
+        for name, x in coefficients_of(equations).items()
+    }
+
+    def receive(name: str, values: np.ndarray) -> None:
+        copies.values[:, columns[name]] = values
+        copies.update()
+        if on_change:
+            on_change(copies.values)
+
+    def describe(name: str) -> str:
+        return f"The coefficient {name} of {owner}"
+
+    return Data(describe, parameters, equations, points, receive), copies
