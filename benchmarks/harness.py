@@ -99,7 +99,9 @@ class Run:
         stages = self.stages * (steps + rejections)
         # The first rate is found anew after q was changed, and in a fused step after a rejection.
         integrator = stepper._integrator
-        if integrator.options.fused and not self.scheme.system.captures_shocks:
+        if self.scheme.system.has_mesh_maxima:  # Then no step reuses a rate.
+            stages += steps + rejections
+        elif integrator.options.fused and not self.scheme.system.captures_shocks:
             stages += 1 + rejections
         elif (tableau := integrator.tableau()) and tableau.first_same_as_last:
             stages += 1 + rejections * integrator.options.fused

@@ -40,7 +40,7 @@ def start(x: np.ndarray, t: float) -> np.ndarray:
 mesh = fd.RectangleMesh(4 * options.cells, options.cells, 4 * height, height, quadrilateral=True)
 conditions = {
     1: sbp.FarField(shocked),
-    2: sbp.BoundaryState(lambda gas, node, *_: node.state),
+    2: sbp.FarField(still),
     (3, 4): sbp.SlipWall(),
 }
 scheme = sbp.Discretization(

@@ -64,20 +64,27 @@ def test_extending():
     rate = damped.rhs(damped.interpolate((2, 3, 0, 0, 1))).dat.data_ro
     assert np.allclose(rate, [0, -3, 0, 0, -9])
     assert 1 < page["scheme"].entropy(page["q"]) < 1.9
+    tube = page["tube"]
+    pushed = tube.outflow(tube.interpolate((1, 0, 1)), 1, np.pi / 40)[0]
+    assert pushed == pytest.approx(0.01, rel=0.02)
     inviscid = sbp.Discretization(
         page["mesh"], page["Burgers"]((1, 1, 0), 0), degree=3, dissipation="none"
     )
     assert abs(inviscid.entropy_rate(inviscid.interpolate(random_state(0, 1)))) < 1e-13
 
 
+@pytest.mark.quick
+def test_the_tutorial_on_shallow_water_is_its_demo():
+    page, demo = ((ROOT / x).read_text() for x in ("docs/own_system.md", "demos/shallow_water.py"))
+    code = "".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL))
+    assert code.split() == demo.split('"""')[2].split() and len(demo.splitlines()) < 100
+
+
 def test_an_own_equation_captures_shocks_in_two_dimensions():
     burgers = run_page("docs/extending.md", [(".solve(0.5)", "")])["Burgers"]
     mesh = sbp.PerturbedSquareMesh(12, degree=3, eta=0.3, periodic=True)
-    with pytest.raises(ValueError, match="indicator_quantity"):
-        sbp.Discretization(mesh, burgers((1, 0), 0), degree=3, shock_capturing=True)
     with pytest.raises(ValueError, match="normal of 2 components"):
         sbp.Discretization(mesh, burgers((1, 0, 0), 0), degree=3)
-    burgers.indicator_quantity = lambda self, node: node.state[0]
     overshoots = []
     for capturing in (False, True):
         scheme = sbp.Discretization(mesh, burgers((1, 0), 0), degree=3, shock_capturing=capturing)
@@ -100,7 +107,7 @@ def test_links_lead_somewhere():
     "page",
     [
         *("api", "features", "meshes", "output", "setup", "shocks"),
-        *("steady", "stepping", "troubleshooting", "units", "measurements"),
+        *("steady", "stepping", "troubleshooting", "units", "measurements", "physics"),
     ],
 )
 def test_the_examples_of_a_page_run_and_give_a_physical_state(page, tmp_path, monkeypatch):
@@ -113,6 +120,8 @@ def test_the_examples_of_a_page_run_and_give_a_physical_state(page, tmp_path, mo
     if page == "units":
         assert found["in_si"] == pytest.approx(found["scaled"], rel=1e-6)
         assert found["in_si"] / found["blasius"] == pytest.approx(1.036, abs=0.001)
+    elif page == "physics":
+        assert found["scheme"].primitive_values(found["q"])[:, [0, 4]].min() > 0
     elif page == "meshes":
         assert found["inlet_area"] == pytest.approx(np.pi / 4, rel=1e-4)
     else:

@@ -65,7 +65,7 @@ class BoundaryCondition(ABC):
 
     Examples
     --------
-    >>> class Outflow(sbp.BoundaryCondition):
+    >>> class SupersonicOutflow(sbp.BoundaryCondition):
     ...     def outer(self, point):
     ...         return point.node(point.inner.state)
     """
@@ -150,7 +150,7 @@ class BoundaryState(BoundaryCondition):
 
     Examples
     --------
-    >>> extrapolation = sbp.BoundaryState(lambda equations, node, normal, x, t: node.state)
+    >>> supersonic_outflow = sbp.BoundaryState(lambda equations, node, normal, x, t: node.state)
     """
 
     def __init__(

@@ -11,11 +11,11 @@ import firedrake as fd
 
 from sbp_firedrake.constants import require_constant, value_of
 from sbp_firedrake.equations.base import Equations, TwoPointFunction, central
-from sbp_firedrake.equations.gas.fluxes import ranocha
+from sbp_firedrake.equations.gas.fluxes import mass_flux_and_twice_energy
 from sbp_firedrake.equations.gas.thermodynamics import PerfectGas
 from sbp_firedrake.equations.hooks import FieldFormula, Gradient, hook, primitive_variable
 from sbp_firedrake.equations.nodes import Node, with_fields
-from sbp_firedrake.symbolic import Scalar, Vector, absolute, dot, maximum, mean, sqrt
+from sbp_firedrake.symbolic import Scalar, Vector, absolute, dot, maximum, sqrt
 
 # These are places in the primitive variables, and also in the conserved ones.
 _VELOCITY, _PRESSURE, _FIELD, _PSI = slice(1, 4), 4, slice(5, 8), 8
@@ -34,24 +34,26 @@ def hindenlang_gassner(mhd: "IdealMHD", a: Node, b: Node, normal: Vector) -> Vec
 
     See Hindenlang and Gassner, at the conference HONOM, 2019.
     """
-    normal, speed = _in_3d(normal), mhd.speed_of_cleaning
-    mass, *momentum, energy = ranocha(mhd.gas, a, b, normal)
+    # The products with half the normal turn means into sums, and serve Powell's terms too.
+    half, speed = _in_3d(normal * 0.5), mhd.speed_of_cleaning
     field_a, field_b = a.magnetic_field, b.magnetic_field
     flow_a, flow_b, through_a, through_b = (
-        dot(x, normal) for x in (a.velocity, b.velocity, field_a, field_b)
+        dot(x, half) for x in (a.velocity, b.velocity, field_a, field_b)
     )
-    product = dot(field_a, field_b)
-    stress = normal * (0.5 * product) - mean(field_b * through_a, field_a * through_b)
-    poynting = mean(flow_a, flow_b) * product - mean(
-        through_a * (dot(a.velocity, field_b) - speed * b.psi),
-        through_b * (dot(b.velocity, field_a) - speed * a.psi),
+    mass, twice_energy = mass_flux_and_twice_energy(mhd.gas, a, b, flow_a + flow_b)
+    product, half_mass = dot(field_a, field_b), 0.5 * mass
+    momentum = (a.velocity + b.velocity) * half_mass + half * (a.pressure + b.pressure + product)
+    momentum = momentum - field_b * through_a - field_a * through_b
+    energy = (
+        half_mass * twice_energy
+        + flow_a * (b.pressure + product)
+        + flow_b * (a.pressure + product)
+        + through_a * (speed * b.psi - dot(a.velocity, field_b))
+        + through_b * (speed * a.psi - dot(b.velocity, field_a))
     )
-    induction = mean(
-        field_a * flow_a - a.velocity * through_a, field_b * flow_b - b.velocity * through_b
-    )
-    induction = induction + normal * (speed * mean(a.psi, b.psi))
-    cleaning = speed * mean(through_a, through_b)
-    return Vector([mass, *(Vector(momentum) + stress), energy + poynting, *induction, cleaning])
+    induction = half * (speed * (a.psi + b.psi)) + field_a * flow_a + field_b * flow_b
+    induction = induction - a.velocity * through_a - b.velocity * through_b
+    return Vector([mass, *momentum, energy, *induction, speed * (through_a + through_b)])
 
 
 class IdealMHD(Equations):
@@ -149,7 +151,9 @@ class IdealMHD(Equations):
     def node(self, state: Vector, **coefficients: Any) -> Node:
         # The node has a gas's fields, with R = 1 and without the magnetic energy.
         node = self.gas.node(self._gas_state(state))._replace(state=state)
-        return with_fields(node, magnetic_field=state[_FIELD], psi=state[_PSI], **coefficients)
+        magnetic = {"magnetic_field": state[_FIELD], "psi": state[_PSI]}
+        helicity = dot(node.velocity, state[_FIELD])
+        return with_fields(node, **magnetic, cross_helicity=helicity, **coefficients)
 
     def flux(self, node: Node, normal: Vector) -> Vector:
         normal, field, speed = _in_3d(normal), node.magnetic_field, self.speed_of_cleaning
@@ -158,7 +162,7 @@ class IdealMHD(Equations):
         momentum = node.state[_VELOCITY] * flow + normal * pressure - field * through
         # The energy of ψ is carried by the non-conservative term instead.
         enthalpy = node.state[_PRESSURE] - 0.5 * node.psi * node.psi + pressure
-        energy = flow * enthalpy + through * (speed * node.psi - dot(node.velocity, field))
+        energy = flow * enthalpy + through * (speed * node.psi - node.cross_helicity)
         induction = field * flow - node.velocity * through + normal * (speed * node.psi)
         return Vector([node.density * flow, *momentum, energy, *induction, speed * through])
 
@@ -166,7 +170,7 @@ class IdealMHD(Equations):
         normal, velocity, field = _in_3d(normal), inner.velocity, inner.magnetic_field
         divergence = dot(outer.magnetic_field, normal) - dot(field, normal)
         transport = dot(velocity, normal) * (outer.psi - inner.psi)
-        energy = dot(velocity, field) * divergence + inner.psi * transport
+        energy = inner.cross_helicity * divergence + inner.psi * transport
         return Vector([0.0, *(field * divergence), energy, *(velocity * divergence), transport])
 
     def _fast_speed_squared(self, node: Node) -> Scalar:

@@ -17,8 +17,8 @@ from sbp_firedrake.kernels.sources import SourceTerms, source_at
 from sbp_firedrake.kernels.stages import REGISTERS
 from sbp_firedrake.symbolic import Scalar, Vector, dot, maximum, minimum, placeholders
 
-# Inviscid lines of up to this many nodes are unrolled, so that their sums stay in registers.
-_LONGEST_UNROLLED = 4
+# Inviscid lines of up to so many nodes and unknowns are unrolled, to keep their sums in registers.
+_LONGEST_UNROLLED, _MOST_UNROLLED_UNKNOWNS = 4, 6
 # This is how far ahead the metric terms and the faces' results are prefetched.
 _LINES_AHEAD = 4
 NO_SOURCES = SourceTerms(np.empty(0), np.empty(0))
@@ -63,9 +63,9 @@ class CellKernel(GroupKernel):
         self.line_metrics = kernel.local(
             "line_metrics", axes, cell.extent(lines), cell.extent(self.size), axes, LANES
         )
+        is_small = self.size <= _LONGEST_UNROLLED and sizes.unknowns <= _MOST_UNROLLED_UNKNOWNS
+        self.is_unrolled, self.may_update = is_small and not self.equations.viscous, False
         # The arrays in Firedrake's layout that sources read, with their values per node.
-        self.is_unrolled = self.size <= _LONGEST_UNROLLED and not self.equations.viscous
-        self.may_update = False
         self.nodal_inputs: dict[Array, int] = {}
         self.node_index = kernel.local("node_index", count, LANES, dtype=np.int32)
         self.nodes = NodeStore(kernel, self.equations, count, self.uses)

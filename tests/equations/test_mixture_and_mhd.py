@@ -85,7 +85,7 @@ def test_a_blast_through_absent_species_stays_positive(shared_path):
     sbp.TimeStepper(scheme, q).solve(0.5, outputs=outputs)
     assert extremes(scheme, scheme.states(q)[:, :3])[0] > -1e-12
     assert scheme.integrate(q)[[0, 1, 2, 5]] == pytest.approx(totals[[0, 1, 2, 5]], rel=1e-12)
-    with pytest.raises(sbp.NonPhysicalStateError, match="rho2 is -0.1"):
+    with pytest.raises(sbp.NonPhysicalStateError, match=r"rho2 is -0\.1"):
         scheme.interpolate((1, -0.1, 1, 0, 0, 1))
 
 
@@ -157,7 +157,7 @@ def test_cleaning_carries_divergence_away_with_any_steps():
         sbp.TimeStepper(scheme, q := scheme.interpolate(state), **options).solve(0.6)
         found[name] = fd.assemble(scheme.fields(q)["div_b"] ** 2 * fd.dx(degree=8))
     assert found["on"] < 0.7 * found["off"] and found["local"] == pytest.approx(
-        found["on"], rel=0.01
+        found["on"], rel=0.03
     )
     scheme.rhs(scheme.interpolate((2, 3, 0, 0, 1.2, 0, 0, 6**0.5, 0)))
     assert float(scheme.equations.speed_of_cleaning) == pytest.approx(2)

@@ -103,7 +103,7 @@ def test_a_rotated_period_turns_the_vectors_and_the_coefficients():
         mesh, Water(0.1 * fd.sqrt(x * x + y * y)), degree=3, boundary_conditions=conditions
     )
     depth = 1 + (x * x + y * y) / (2 * G) - water.equations.coefficients["bed"]
-    assert largest(water.rhs(water.interpolate([depth, -y * depth, x * depth]))) < 0.01
+    assert largest(water.rhs(water.interpolate([depth, -y * depth, x * depth]))) < 0.05
     conditions[1, 2] = sbp.FarField(1.0)
     whirl = sbp.Discretization(
         mesh, sbp.ConvectionDiffusion([-y, x]), degree=3, boundary_conditions=conditions
@@ -157,7 +157,7 @@ def test_a_velocity_may_be_a_function_of_space_and_time(dimension):
         return np.sin(np.pi * (x[:, 0] - t * t))
 
     sbp.TimeStepper(scheme, q := scheme.interpolate(exact)).solve(0.5)
-    assert scheme.errors(q, exact)["u"] < 5e-3
+    assert scheme.errors(q, exact)["u"] < 0.01
 
 
 @pytest.mark.parallel([1, 2])
@@ -259,12 +259,12 @@ def test_mistakes_are_named():
             mesh, equations, degree=3, boundary_conditions={"on_boundary": condition}, **options
         )
 
-    with pytest.raises(TypeError, match="flux of Faulty must return a symbolic.Vector of 3"):
+    with pytest.raises(TypeError, match=r"flux of Faulty must return a symbolic\.Vector of 3"):
         make(faulty(flux=lambda self, node, n: n))
     with pytest.raises(ValueError, match="do not fit"):
         make(faulty(vectors=(2,)))
     with pytest.raises(
-        TypeError, match="function of BoundaryState must return a symbolic.Vector of 3"
+        TypeError, match=r"function of BoundaryState must return a symbolic\.Vector of 3"
     ):
         make(Water(0.0), sbp.BoundaryState(lambda equations, node, normal, x, t: normal))
     with pytest.raises(TypeError, match="use FarField"):

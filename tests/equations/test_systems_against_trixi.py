@@ -41,7 +41,7 @@ def mhd_alfven():
     def state(x, t):
         phase, one = 2 * np.pi * (x.sum(axis=1) / 2**0.5 + t), np.ones(len(x))
         u = 0.1 * np.column_stack([-np.sin(phase) / 2**0.5, np.sin(phase) / 2**0.5, np.cos(phase)])
-        return np.column_stack([one, u, 0.1 * one, u + (0.5**0.5, 0.5**0.5, 0), 0 * one])
+        return np.column_stack([one, u, 0.1 * one, u + np.sqrt([0.5, 0.5, 0]), 0 * one])
 
     def fast(node, normal):
         k = (5 / 3 * node.pressure + dot(node.magnetic_field, node.magnetic_field)) / node.density
@@ -93,8 +93,8 @@ def mhd_ec_curved():
         rho, *u, _, p, b1, b2, b3, _ = scheme.primitive_values(q).T
         k = (1.4 * p + b1**2 + b2**2 + b3**2) / rho
         fast = np.sqrt(0.5 * (k + np.sqrt(k * k - 5.6 * p * (np.array([b1, b2]) / rho) ** 2)))
-        rates = abs(np.einsum("nlm,mn->nl", terms, np.abs(u) + fast)).sum(axis=1) / jacobian
-        speed.assign(rates.max() * jacobian.min() / 4)
+        rates = abs(np.einsum("nlm,mn->nl", terms, np.abs(u) + fast)) / jacobian[:, None]
+        speed.assign(rates.reshape(-1, 36, 2).max(axis=1).sum(axis=1).max() * jacobian.min() / 4)
 
     renew()
     assert float(speed) == pytest.approx(0.2410, abs=1e-4)
@@ -204,5 +204,4 @@ def acoustics_wall():
 def test_norms(case, tolerances):
     for found, norm, tolerance in zip(case(), ("l2", "linf"), tolerances, strict=True):
         expected = np.array(list(VALUES[case.__name__][norm].values()))
-        print(case.__name__, norm, (abs(found / expected - 1) * (expected > 1e-12)).max())
         assert found == pytest.approx(expected, rel=tolerance, abs=1e-12)

@@ -17,7 +17,7 @@ def _tracer_fluxes(gas: PerfectGas, a: GasNode, b: GasNode, mass: Scalar) -> Vec
     return (gas.mass_fractions(a) + gas.mass_fractions(b)) * (0.5 * mass)
 
 
-def _mass_flux_and_twice_energy(
+def mass_flux_and_twice_energy(
     gas: PerfectGas, a: GasNode, b: GasNode, normal_velocity: Scalar
 ) -> tuple[Scalar, Scalar]:
     """Return the mass flux and twice the energy that it carries per unit mass."""
@@ -36,7 +36,7 @@ def chandrashekar(gas: PerfectGas, a: GasNode, b: GasNode, normal: Vector) -> Ve
     velocities, half = a.velocity + b.velocity, normal * 0.5
     normal_velocity = dot(velocities, half)
     twice_pressure = (a.density + b.density) / (a.beta + b.beta)
-    mass, twice_energy = _mass_flux_and_twice_energy(gas, a, b, normal_velocity)
+    mass, twice_energy = mass_flux_and_twice_energy(gas, a, b, normal_velocity)
     momentum = velocities * (0.5 * mass) + half * twice_pressure
     energy = 0.5 * (mass * twice_energy + twice_pressure * normal_velocity)
     return Vector([mass, *momentum, energy, *_tracer_fluxes(gas, a, b, mass)])
@@ -48,7 +48,7 @@ def ranocha(gas: PerfectGas, a: GasNode, b: GasNode, normal: Vector) -> Vector:
     See Ranocha, PhD thesis, TU Braunschweig, 2018.
     """
     normal_a, normal_b = dot(a.velocity, normal), dot(b.velocity, normal)
-    mass, twice_energy = _mass_flux_and_twice_energy(gas, a, b, mean(normal_a, normal_b))
+    mass, twice_energy = mass_flux_and_twice_energy(gas, a, b, mean(normal_a, normal_b))
     momentum = mean(a.velocity, b.velocity) * mass + normal * mean(a.pressure, b.pressure)
     work = mean(a.pressure * normal_b, b.pressure * normal_a)
     return Vector(

@@ -109,6 +109,11 @@ class PerfectGas(Equations):
         for attribute, prefix in [("primitive_names", ""), ("conserved_names", "mass_")]:
             names, own = tuple(getattr(type(self), attribute)), _NAMES[attribute]
             if own[4] in names[:4]:
+                if (
+                    type(self).dimension < 3
+                    or type(self).in_dimension is not PerfectGas.in_dimension
+                ):
+                    continue  # The subclass fits its names to the mesh itself.
                 raise TypeError(
                     f"The {attribute} of {owner} must start with the gas's five in 3D, which are "
                     f'shortened to fit the mesh. For a passive scalar, use {owner}(tracers=("c",)).'

@@ -14,6 +14,7 @@ from sbp_firedrake.equations.base import Equations, TwoPointFunction
 from sbp_firedrake.equations.gas.potential import with_potential
 from sbp_firedrake.equations.gas.sources import ConstantMassFlow
 from sbp_firedrake.equations.hooks import is_gas
+from sbp_firedrake.equations.nodes import coefficient_columns
 from sbp_firedrake.equations.sources import Source
 from sbp_firedrake.errors import require_number
 from sbp_firedrake.geometry.face_points import FacePoints
@@ -229,9 +230,8 @@ class Discretization(Scheme):
             fluxes, geometry, model, self._operator, boundary_data, sources, data, coefficients
         )
         if equations is not given:
-            _require_continuous_potential(
-                self.system.node(np.ones((1, self._unknowns))).potential, points
-            )
+            (column,) = coefficients.values[:, coefficient_columns(equations)["potential"]].T
+            _require_continuous_potential(column, points)
         self.system.level_builder = partial(
             _level_builder, all_terms, metrics, self._joins, self._parts, self._evaluation_points
         )

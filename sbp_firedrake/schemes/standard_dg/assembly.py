@@ -55,7 +55,8 @@ class _FormLinearization:
         return self._assembler.allocate()
 
     def new_matrix(self) -> PETSc.Mat:
-        return self._assembled.petscmat.duplicate()
+        # With one unknown Firedrake makes an AIJ matrix, and the preconditioner needs BAIJ.
+        return self._assembled.petscmat.convert("baij", PETSc.Mat())
 
     @_ignore_overflow
     def assemble(self, states: np.ndarray, t: float, matrix: PETSc.Mat) -> None:
