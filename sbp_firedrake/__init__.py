@@ -20,6 +20,9 @@ from sbp_firedrake.equations.mixture import GasMixture
 from sbp_firedrake.equations.parameters import Parameter
 from sbp_firedrake.equations.periodic import Periodic
 from sbp_firedrake.equations.sources import Source, Sponge
+from sbp_firedrake.equations.turbulence.spalart_allmaras import SpalartAllmaras
+from sbp_firedrake.equations.turbulence.subgrid import WALE, Smagorinsky, Vreman
+from sbp_firedrake.equations.turbulence.synthetic_eddies import SyntheticEddies
 from sbp_firedrake.errors import CheckpointError, ConvergenceError, MeshError, NonPhysicalStateError
 from sbp_firedrake.geometry.metrics import compute_metrics
 from sbp_firedrake.inputs.clock import Time
@@ -46,6 +49,7 @@ from sbp_firedrake.solvers.stepping.stepper import TimeStepper
 check_build()
 
 __all__ = [
+    "WALE",
     "Average",
     "BodyForce",
     "BoundaryCondition",
@@ -80,17 +84,21 @@ __all__ = [
     "ShockCapturing",
     "Slice",
     "SlipWall",
+    "Smagorinsky",
     "Source",
+    "SpalartAllmaras",
     "Sponge",
     "StandardDG",
     "SteadySolver",
     "StopWhen",
     "Surface",
     "Sutherland",
+    "SyntheticEddies",
     "Time",
     "TimeStepper",
     "TotalInlet",
     "VTKSeries",
+    "Vreman",
     "boundary_names",
     "cases",
     "compute_metrics",

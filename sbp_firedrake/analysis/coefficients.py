@@ -104,7 +104,7 @@ class Reference:
 
     def _free_stream(self, gas: Any) -> _FreeStream:
         state, names = self._numbers(), gas.primitive_names
-        if len(state) != len(names):
+        if len(state) not in (len(names), parts_of(gas).temperature + 1):
             raise ValueError(
                 f"The state of a Reference must be {', '.join(names)}, and has {len(state)} values."
             )
@@ -146,10 +146,9 @@ class Reference:
         >>> reference = sbp.Reference((1.0, 0.5, 0.0, 1.0))
         >>> cp = reference.with_coefficients(scheme.equations, scheme.surface(q, "wall")).cp
         """
-        stream, stress, normals = self._free_stream(gas), values.shear_stress, values.normals
-        tangential = stress - normals * (stress * normals).sum(axis=1, keepdims=True)
+        stream = self._free_stream(gas)
         cp = (values.pressure - stream.pressure) / stream.dynamic_pressure
-        return replace(values, cp=cp, cf=tangential / stream.dynamic_pressure)
+        return replace(values, cp=cp, cf=values.tangential_stress / stream.dynamic_pressure)
 
     def loads(self, gas: Any, comm: MPI.Comm, own: SurfaceValues) -> Loads:
         """Integrate surface values over all ranks to loads, as `Discretization.loads` does.

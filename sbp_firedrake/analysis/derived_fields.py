@@ -1,5 +1,6 @@
 """The equations' derived fields, as UFL in q."""
 
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -8,6 +9,7 @@ import ufl
 
 from sbp_firedrake.equations.base import Equations
 from sbp_firedrake.equations.hooks import call_hook
+from sbp_firedrake.equations.nodes import field_value
 from sbp_firedrake.meshes.coordinates import true_coordinates
 from sbp_firedrake.symbolic import Scalar, Vector, components
 
@@ -16,7 +18,9 @@ def _as_ufl(value: Scalar | Vector) -> Any:
     return ufl.as_vector(list(value)) if isinstance(value, Vector) else ufl.as_ufl(value)
 
 
-def field_expressions(equations: Equations, q: fd.Function) -> dict[str, Any]:
+def field_expressions(
+    equations: Equations, q: fd.Function, coefficients: Callable[[], Vector]
+) -> dict[str, Any]:
     """Return each of the equations' `derived_fields` as a UFL expression that follows `q`."""
     primitives, mesh = Vector(equations.primitives(components(q))), q.function_space().mesh()
     # They are costly to find, and only gradients need them.
@@ -32,4 +36,7 @@ def field_expressions(equations: Equations, q: fd.Function) -> dict[str, Any]:
         return Vector(Vector(result[k, m] for m in range(dimension)) for k in range(rows))
 
     formulas = call_hook(equations, "derived_fields")
-    return {name: _as_ufl(formula(primitives, gradient)) for name, formula in formulas.items()}
+    return {
+        name: _as_ufl(field_value(equations, formula, primitives, gradient, coefficients))
+        for name, formula in formulas.items()
+    }

@@ -62,6 +62,9 @@ class SurfaceValues:
     cp, cf
         The pressure coefficient, and the skin friction coefficient, which is the tangential part of
         `shear_stress` over the dynamic pressure. They are None without a `Reference`.
+    y_plus
+        The distance of the first node off the wall, in wall units. It is None without a turbulence
+        model or a wall model.
     """
 
     positions: np.ndarray
@@ -72,6 +75,13 @@ class SurfaceValues:
     heat_flux: np.ndarray
     cp: np.ndarray | None = None
     cf: np.ndarray | None = None
+    y_plus: np.ndarray | None = None
+
+    @property
+    def tangential_stress(self) -> np.ndarray:
+        """This is `shear_stress` without its normal component."""
+        stress, normals = self.shear_stress, self.normals
+        return stress - normals * (stress * normals).sum(axis=1, keepdims=True)
 
     def arrays(self) -> dict[str, np.ndarray]:
         """Collect the arrays by name.
@@ -112,8 +122,8 @@ class SurfaceValues:
 def joined(parts: list[SurfaceValues], dimension: int) -> SurfaceValues:
     vectors, scalars = np.empty((0, dimension)), np.empty(0)
     nothing = SurfaceValues(vectors, vectors, scalars, scalars, vectors, scalars)
-    columns = zip(*(part.arrays().values() for part in [nothing, *parts]), strict=True)
-    return SurfaceValues(*map(np.concatenate, columns))
+    arrays = [part.arrays() for part in parts or [nothing]]
+    return SurfaceValues(**{name: np.concatenate([x[name] for x in arrays]) for name in arrays[0]})
 
 
 def force_on(comm: MPI.Comm, own: SurfaceValues) -> Force:

@@ -571,6 +571,36 @@ class Equations(ABC):
         """
         return 0.0
 
+    def added_diffusivity(self, node: Node, gradient: Vector) -> Scalar:
+        """Return what the gradient adds to the `largest_diffusivity`, as an eddy viscosity does.
+
+        Parameters
+        ----------
+        node
+            The values at a point, from `node`.
+        gradient
+            ``gradient[k][m]`` is the derivative of gradient variable k with respect to x_m.
+
+        Returns
+        -------
+        Scalar
+            A length squared per unit time, by default zero.
+        """
+        return 0.0
+
+    @hook
+    def own_sources(self) -> list[Any]:
+        """Return the sources that belong to the equations, by default none.
+
+        Mark an override with `sbp_firedrake.equations.hooks.hook`.
+
+        Returns
+        -------
+        list of Source
+            They are added to those that the scheme is given.
+        """
+        return []
+
     @property
     def blends_viscous_terms(self) -> bool:
         """This is true if shock capturing blends the viscous terms with a two-point form.
@@ -657,7 +687,8 @@ class Equations(ABC):
         -------
         dict
             Functions ``f(primitives, gradient)`` by name, each of which gives a scalar or a Vector.
-            ``gradient(k)[m]`` is the derivative of primitive variable k along x_m.
+            ``gradient(k)[m]`` is the derivative of primitive variable k along x_m. Any further
+            arguments name `coefficients`, and get their values.
         """
         return {name: primitive_variable(k) for k, name in enumerate(self.primitive_names)}
 

@@ -29,6 +29,8 @@ class BoundaryPoint(NamedTuple):
         The position and the time.
     coefficients
         The values of the equations' coefficients, in one Vector.
+    opposite
+        The conserved variables at the far side of the cell, if a parameter is of kind ``"depth"``.
     """
 
     numerical_fluxes: NumericalFluxes
@@ -38,6 +40,7 @@ class BoundaryPoint(NamedTuple):
     x: Vector = EMPTY
     t: Scalar = 0.0
     coefficients: Vector = EMPTY
+    opposite: Vector = EMPTY
 
     @property
     def equations(self) -> Any:
@@ -62,6 +65,8 @@ class BoundaryCondition(ABC):
     imposes_outer_fractions
         True if mass enters only with the fractions of `outer`. Shock capturing then keeps tracers
         within their bounds exactly.
+    is_no_slip
+        True if a turbulence model is to measure its wall distance from this boundary.
 
     Examples
     --------
@@ -71,7 +76,7 @@ class BoundaryCondition(ABC):
     """
 
     applies_to: type = Equations
-    imposes_outer_fractions = False
+    imposes_outer_fractions = is_no_slip = False
 
     def data(self, equations: Equations) -> dict[str, Parameter]:
         """Return a `Parameter` by name for each value that ``point.data`` is to hold."""
@@ -130,6 +135,11 @@ class BoundaryCondition(ABC):
     def next_memory(self, point: BoundaryPoint, step: float, length: float) -> Vector:
         """Return the memory after a time `step`, in a domain of this `length` along the normal."""
         raise NotImplementedError(f"{type(self).__name__} has no next_memory.")
+
+
+def reads_opposite(condition: BoundaryCondition, equations: Equations) -> bool:
+    """Return whether a condition needs the state at the far side of its cells."""
+    return any(each.kind == "depth" for each in condition.data(equations).values())
 
 
 class BoundaryState(BoundaryCondition):

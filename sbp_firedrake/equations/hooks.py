@@ -9,8 +9,8 @@ from sbp_firedrake.symbolic import Scalar, Vector
 # gradient(k)[m] is ∂v_k/∂x_m for the primitive variables v. A slice gives a Vector of gradients.
 Gradient = Callable[[int | slice], Vector]
 
-# (primitives, gradient) -> a scalar, or a Vector with a component for each dimension.
-FieldFormula = Callable[[Vector, Gradient], Scalar | Vector]
+# (primitives, gradient, any coefficients by name) -> a scalar, or a Vector in the mesh's space.
+FieldFormula = Callable[..., Scalar | Vector]
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 

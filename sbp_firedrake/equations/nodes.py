@@ -6,7 +6,7 @@ The kernels hold the coefficients at a node as one flat Vector, in the order of 
 import inspect
 import math
 from collections import namedtuple
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cache
 from typing import Any
 
@@ -102,14 +102,30 @@ def coefficient_rotation(equations: Any, matrix: np.ndarray) -> np.ndarray:
     return whole
 
 
-def make_node(equations: Any, state: Vector, coefficients: Vector = EMPTY) -> Node:
-    """Return the node of a `state`, with the flat values of the `coefficients`."""
+def _named(equations: Any, coefficients: Vector) -> dict[str, Any]:
     shapes = coefficient_shapes(equations)
-    named = {
+    return {
         name: coefficients[columns] if shapes[name] else coefficients[columns.start]
         for name, columns in coefficient_columns(equations).items()
     }
-    return equations.node(state, **named)
+
+
+def make_node(equations: Any, state: Vector, coefficients: Vector = EMPTY) -> Node:
+    """Return the node of a `state`, with the flat values of the `coefficients`."""
+    return equations.node(state, **_named(equations, coefficients))
+
+
+def field_value(
+    equations: Any,
+    formula: Any,
+    primitives: Vector,
+    gradient: Any,
+    coefficients: Callable[[], Vector],
+) -> Any:
+    """Evaluate a field's `formula`, with those of the flat `coefficients` that it names."""
+    names = list(inspect.signature(formula).parameters)[2:] if coefficients_of(equations) else []
+    named = _named(equations, coefficients()) if names else {}
+    return formula(primitives, gradient, **{x: named[x] for x in names if x in named})
 
 
 def placeholder_node(equations: Any, name: str = "q") -> Node:

@@ -133,3 +133,16 @@ def require_sound_structure(equations: Any, dimension: int) -> None:
             f"The vectors of {owner} start at {equations.vectors}, and with {dimension} components "
             f"each they do not fit side by side in its {size} unknowns."
         )
+
+
+def placeholder_gradient(equations: Any, dimension: int) -> Vector:
+    """Return a gradient of the gradient variables, on which to trace a formula."""
+    count = len(equations.gradient_variables(placeholder_node(equations)))
+    return Vector(placeholders(f"w{k}_", dimension) for k in range(count))
+
+
+def has_added_diffusivity(equations: Any) -> bool:
+    if not (equations.viscous and overrides(equations, "added_diffusivity")):
+        return False
+    gradient = placeholder_gradient(equations, dimension_of(equations))
+    return not is_zero(equations.added_diffusivity(placeholder_node(equations), gradient))

@@ -122,6 +122,17 @@ class FaceLinks:
         """Return the points of `faces` in the given orientations."""
         return points_on(self.cell, self.nodes, faces, orientations)
 
+    def opposite(self, points: Points) -> Points:
+        """Return the points at the other ends of the lines of nodes that start at `points`."""
+        cell, step = self.cell, 1 - 2 * (points.side % 2)
+        face, side, number = (
+            points.face + step,
+            points.side + step,
+            points.number + step * cell.face_size,
+        )
+        node = self.nodes[face // cell.face_count, cell.face_nodes[side, number % cell.face_size]]
+        return Points(face, side, number, node)
+
     def far_values(self, values: np.ndarray) -> np.ndarray:
         """Fetch ``values[far.node]`` from the ranks that own those nodes."""
         return fetch(self.comm, values, self.far_rank, self.far.node)

@@ -17,6 +17,7 @@ class NodalCopies:
     def __init__(self, values: np.ndarray) -> None:
         self.values = values
         self._copies: list[tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]] = []
+        self._listeners: list[Callable[[np.ndarray], None]] = []
         self._packed: dict[CellGroups, dict[str, np.ndarray]] = {}
 
     def copy(self, name: str, arrange: Callable[[np.ndarray], np.ndarray]) -> dict[str, np.ndarray]:
@@ -35,7 +36,14 @@ class NodalCopies:
             self._packed[groups] = self.copy("node_data", lambda x: x[index].swapaxes(-1, -2))
         return self._packed[groups]
 
+    def follow(self, listener: Callable[[np.ndarray], None]) -> None:
+        """Pass the values to a `listener`, now and after each change."""
+        self._listeners.append(listener)
+        listener(self.values)
+
     def update(self) -> None:
         """Bring all copies up to date, after a change to `values`."""
         for target, arrange in self._copies:
             target[...] = arrange(self.values)
+        for listener in self._listeners:
+            listener(self.values)

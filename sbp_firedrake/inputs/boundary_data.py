@@ -1,6 +1,7 @@
 """The data of boundary conditions, and the default backflow temperature of outlets."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from sbp_firedrake.equations.hooks import parts_of
 from sbp_firedrake.equations.nodes import make_node
 from sbp_firedrake.geometry.face_points import Points, normals
 from sbp_firedrake.geometry.metrics import Metrics
+from sbp_firedrake.inputs.clock import at_time
 from sbp_firedrake.inputs.data import Data, Receiver
 from sbp_firedrake.inputs.values import EvaluationPoints
 from sbp_firedrake.reference_cell import ReferenceCell
@@ -32,8 +34,10 @@ class BoundaryData(Data):
         cell: ReferenceCell,
         metrics: Metrics,
         points: Points,
+        opposite: np.ndarray,
         receive: Receiver,
     ) -> None:
+        """Take the `points`, and the nodes that are `opposite` them in their cells."""
         self.condition, self.label = condition, f"{type(condition).__name__} on {key!r}"
         self.positions = metrics.positions[points.node]
         self.cells, self.nodes = points.face // cell.face_count, points.node
@@ -51,32 +55,55 @@ class BoundaryData(Data):
         )
         weights = np.tile(cell.face_weights, len(points) // cell.face_size)
         self.areas = weights * np.linalg.norm(self.normals, axis=1)
+        spans = (self.positions - metrics.positions[opposite]) * self.normals
+        self.opposite, self.depths = opposite, abs(spans.sum(axis=1)) * weights / self.areas
+        self._convection: np.ndarray | None = None
         self._area = evaluation_points.comm.allreduce(self.areas.sum())
         for name, parameter in condition.data(equations).items():
             if parameter.kind == "memory":
                 self.set(name, np.zeros((1, parameter.size)))
+            elif parameter.kind == "depth":
+                self.set(name, self.depths[:, None])
 
     def evaluate(self, name: str, t: float) -> np.ndarray:
+        if self.kinds[name] == "convected":
+            field, positions = self.fields[name], self.positions - t * self._convection_velocity()
+            field.evaluation_points = replace(field.evaluation_points, positions=positions)
+        elif name == "state" and not self.fields[name].is_time_dependent:
+            self._convection = None
         values = super().evaluate(name, t)
         return values / self._area if self.kinds[name] == "total" else values
+
+    def _convection_velocity(self) -> np.ndarray:
+        """Return the mean velocity of the parameter "state" at t = 0, which no restart changes."""
+        if self._convection is None:
+            states, comm = self.values["state"], self.fields["state"].evaluation_points.comm
+            if self.fields["state"].is_time_dependent:
+                with at_time(0.0):
+                    states = super().evaluate("state", 0.0)
+            velocity = self.equations.primitives(columns(states))[parts_of(self.equations).velocity]
+            own = [self.areas @ np.broadcast_to(each, self.areas.shape) for each in velocity]
+            self._convection = comm.allreduce(np.array(own)) / self._area
+        return self._convection
 
     def point(
         self,
         numerical_fluxes: NumericalFluxes,
-        states: np.ndarray,
+        states_at: Callable[[np.ndarray], np.ndarray],
         coefficients: np.ndarray,
         t: float,
     ) -> BoundaryPoint:
-        """Return the points as one of arrays, from their `states` and the nodal `coefficients`."""
+        """Return the points as one of arrays, from the states at any nodes and `coefficients`."""
         own = columns(coefficients[self.nodes])
         return BoundaryPoint(
             numerical_fluxes,
-            make_node(numerical_fluxes.equations, columns(states), own),
+            make_node(numerical_fluxes.equations, columns(states_at(self.nodes)), own),
             columns(self.normals / np.linalg.norm(self.normals, axis=1, keepdims=True)),
             {name: columns(values) for name, values in self.values.items()},
             columns(self.positions),
             t,
             own,
+            columns(states_at(self.opposite)),
         )
 
     def inflow_temperature(self) -> Any:

@@ -1,9 +1,8 @@
 """The evaluation of the equations' coefficients at the nodes."""
 
-from collections.abc import Callable
-
 import firedrake as fd
 import numpy as np
+from pyadjoint import stop_annotating
 
 from sbp_firedrake.equations.base import Equations
 from sbp_firedrake.equations.nodes import (
@@ -15,6 +14,7 @@ from sbp_firedrake.equations.parameters import Parameter
 from sbp_firedrake.geometry.nodal_copies import NodalCopies
 from sbp_firedrake.inputs.data import Data
 from sbp_firedrake.inputs.values import EvaluationPoints
+from sbp_firedrake.meshes.layout import nodal_space
 
 
 def some_points(mesh: fd.MeshGeometry) -> np.ndarray:
@@ -23,11 +23,7 @@ def some_points(mesh: fd.MeshGeometry) -> np.ndarray:
     return np.concatenate(mesh.comm.allgather(own))[:5]
 
 
-def coefficient_data(
-    equations: Equations,
-    points: EvaluationPoints,
-    on_change: Callable[[np.ndarray], None] | None = None,
-) -> tuple[Data, NodalCopies]:
+def coefficient_data(equations: Equations, points: EvaluationPoints) -> tuple[Data, NodalCopies]:
     """Return the data of the equations' coefficients, and the values that it keeps up to date."""
     columns, owner = coefficient_columns(equations), type(equations).__name__
     copies = NodalCopies(np.zeros((len(points.positions), coefficient_count(equations))))
@@ -41,10 +37,19 @@ def coefficient_data(
     def receive(name: str, values: np.ndarray) -> None:
         copies.values[:, columns[name]] = values
         copies.update()
-        if on_change:
-            on_change(copies.values)
 
     def describe(name: str) -> str:
         return f"The coefficient {name} of {owner}"
 
     return Data(describe, parameters, equations, points, receive), copies
+
+
+def as_function(coefficients: NodalCopies, points: EvaluationPoints) -> fd.Function:
+    """Return a vector Function that follows the values of all the `coefficients`."""
+    space = nodal_space(
+        points.mesh, points.cell.degree, coefficients.values.shape[1:], points.variant
+    )
+    with stop_annotating():
+        function = fd.Function(space, name="coefficients")
+    coefficients.follow(lambda values: np.copyto(function.dat.data.reshape(values.shape), values))
+    return function

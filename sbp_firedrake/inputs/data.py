@@ -1,5 +1,6 @@
 """The data that dq/dt depends on besides q, which is re-evaluated only if it may have changed."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -19,11 +20,11 @@ from sbp_firedrake.inputs.values import EvaluationPoints, UserValue, as_user_val
 from sbp_firedrake.parallel import global_min, on_any_rank, require_agreement, warn
 
 Receiver = Callable[[str, np.ndarray], None]
+_SET_BY_SCHEME = ("ambient", "memory", "depth", "wall_distance", "filter_width")
 _KINDS = (
     *("any", "positive", "not negative", "fraction", "state"),
-    *("inward", "tangential", "total", "ambient", "memory"),
+    *("inward", "tangential", "total", "covariance", "convected", *_SET_BY_SCHEME),
 )
-
 
 # A normal velocity below this fraction of a wall's largest speed counts as geometric error.
 _NORMAL_TOLERANCE = 1e-3
@@ -57,6 +58,15 @@ def _warn_of_normal_part(field: UserValue, velocity: np.ndarray, normals: np.nda
     return True
 
 
+def _least_eigenvalues(triangles: np.ndarray) -> np.ndarray:
+    """Return them for symmetric matrices, with 1 in place of any that is not clearly negative."""
+    size = math.isqrt(2 * triangles.shape[1])
+    matrices = np.zeros((len(triangles), size, size))
+    matrices[:, *np.triu_indices(size)] = np.nan_to_num(triangles)
+    least = np.linalg.eigvalsh(matrices, "U")[:, 0]
+    return np.where(least < -1e-6 * abs(matrices).max(initial=0), least, 1.0)
+
+
 class Data:
     """This holds the parameters of a condition or source, and passes new values to `receive`.
 
@@ -83,9 +93,15 @@ class Data:
             for name, parameter in data.items()
         }
         self.fields = {
-            name: as_user_value(describe(name), parameter.value, parameter.size, evaluation_points)
+            name: as_user_value(
+                describe(name),
+                parameter.value,
+                parameter.size,
+                evaluation_points,
+                equations.primitive_names if parameter.kind == "state" else (),
+            )
             for name, parameter in data.items()
-            if parameter.kind not in ("ambient", "memory")
+            if parameter.kind not in _SET_BY_SCHEME
         }
         for name, field in self.fields.items():
             if field.uniform and self.kinds[name] not in ("inward", "tangential"):
@@ -127,6 +143,8 @@ class Data:
         if kind in ("positive", "not negative", "total"):
             least = values.min(axis=1)
             positive = {name: np.where((least == 0) & (kind != "positive"), 1.0, least)}
+        if kind == "covariance":
+            positive = {"its least eigenvalue": _least_eigenvalues(values)}
         names = self.equations.conserved_names if name == "source" else [name] * field.size
         require_valid(field, t, values, names, positive)
         if kind == "fraction" and on_any_rank(

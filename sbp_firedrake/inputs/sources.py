@@ -6,11 +6,12 @@ import numpy as np
 
 from sbp_firedrake.constants import is_ufl
 from sbp_firedrake.equations.base import Equations
-from sbp_firedrake.equations.nodes import placeholder_node
+from sbp_firedrake.equations.hooks import call_hook
+from sbp_firedrake.equations.nodes import EMPTY, placeholder_node
 from sbp_firedrake.equations.sources import GivenSource, Source, SourcePoint
-from sbp_firedrake.equations.structure import require_vector_of
+from sbp_firedrake.equations.structure import placeholder_gradient, require_vector_of
 from sbp_firedrake.expressions import ExpressionGraph
-from sbp_firedrake.symbolic import Vector, is_zero, placeholders, trace_symbolically
+from sbp_firedrake.symbolic import is_zero, placeholders, trace_symbolically
 
 
 def _is_whole_term(value: Any) -> bool:
@@ -39,10 +40,15 @@ def source_terms(source: Any, equations: Equations, dimension: int) -> list[Sour
     return [source]
 
 
+def all_sources(source: Any, equations: Equations, dimension: int) -> list[Source]:
+    """Return the terms of a scheme's argument `source`, and then the equations' own."""
+    own = call_hook(equations, "own_sources")
+    return source_terms(source, equations, dimension) + source_terms(own, equations, dimension)
+
+
 def _placeholder_point(source: Source, equations: Equations, dimension: int) -> SourcePoint:
     node, x, (t,) = placeholder_node(equations), placeholders("x", dimension), placeholders("t", 1)
-    count = len(equations.gradient_variables(node)) if source.needs_gradients else 0
-    gradient = Vector(placeholders(f"w{k}_", dimension) for k in range(count))
+    gradient = placeholder_gradient(equations, dimension) if source.needs_gradients else EMPTY
     parameters = enumerate(source.data(equations).items())
     data = {name: placeholders(f"d{k}_", each.size) for k, (name, each) in parameters}
     return SourcePoint(equations, node, x, t, data, gradient)

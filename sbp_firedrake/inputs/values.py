@@ -2,6 +2,7 @@
 
 import inspect
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -54,10 +55,15 @@ class UserValue(ABC):
     is_time_dependent = uniform = False
 
     def __init__(
-        self, name: str, value: Any, size: int, evaluation_points: EvaluationPoints
+        self,
+        name: str,
+        value: Any,
+        size: int,
+        evaluation_points: EvaluationPoints,
+        labels: Sequence[str],
     ) -> None:
         self.name, self.value, self.size = name, value, size
-        self.evaluation_points = evaluation_points
+        self.evaluation_points, self._labels = evaluation_points, labels
         self.constants: list[Any] = []
         self.functions: list[fd.Function] = []
         self._ranks_may_differ = False
@@ -118,6 +124,7 @@ class UserValue(ABC):
         return ValueError(
             f"{self.name} has shape {shape}, but on this "
             f"{self.evaluation_points.cell.dimension}D mesh it needs {values}{needed}."
+            + (f" They are {', '.join(self._labels)}." if len(self._labels) > 1 else "")
         )
 
     def _as_array(self, value: Any, shape: tuple[int, ...]) -> np.ndarray:
@@ -146,9 +153,14 @@ class _Numbers(UserValue):
     uniform = True
 
     def __init__(
-        self, name: str, value: Any, size: int, evaluation_points: EvaluationPoints
+        self,
+        name: str,
+        value: Any,
+        size: int,
+        evaluation_points: EvaluationPoints,
+        labels: Sequence[str],
     ) -> None:
-        super().__init__(name, value, size, evaluation_points)
+        super().__init__(name, value, size, evaluation_points, labels)
         self._numbers = self._as_array(value, (size,)).copy()
 
     def _values(self, t: float) -> np.ndarray:
@@ -157,9 +169,14 @@ class _Numbers(UserValue):
 
 class _Expression(UserValue):
     def __init__(
-        self, name: str, value: Any, size: int, evaluation_points: EvaluationPoints
+        self,
+        name: str,
+        value: Any,
+        size: int,
+        evaluation_points: EvaluationPoints,
+        labels: Sequence[str],
     ) -> None:
-        super().__init__(name, value, size, evaluation_points)
+        super().__init__(name, value, size, evaluation_points, labels)
         expression = value if is_ufl(value) else ufl.as_vector(value)
         if expression.ufl_shape not in [(size,), () if size == 1 else None]:
             raise self._wrong_shape(expression.ufl_shape, "")
@@ -209,9 +226,14 @@ class _Expression(UserValue):
 
 class _Callable(UserValue):
     def __init__(
-        self, name: str, value: Any, size: int, evaluation_points: EvaluationPoints
+        self,
+        name: str,
+        value: Any,
+        size: int,
+        evaluation_points: EvaluationPoints,
+        labels: Sequence[str],
     ) -> None:
-        super().__init__(name, value, size, evaluation_points)
+        super().__init__(name, value, size, evaluation_points, labels)
         try:
             inspect.signature(value).bind("x", "t")
         except TypeError as error:
@@ -278,8 +300,15 @@ class _Callable(UserValue):
 
 
 def as_user_value(
-    name: str, value: Any, size: int, evaluation_points: EvaluationPoints
+    name: str,
+    value: Any,
+    size: int,
+    evaluation_points: EvaluationPoints,
+    labels: Sequence[str] = (),
 ) -> UserValue:
+    """Wrap a value. An error about its shape lists any `labels` of its components."""
     if is_ufl(value) or (isinstance(value, list | tuple) and any(map(is_ufl, value))):
-        return _Expression(name, value, size, evaluation_points)
-    return (_Callable if callable(value) else _Numbers)(name, value, size, evaluation_points)
+        return _Expression(name, value, size, evaluation_points, labels)
+    return (_Callable if callable(value) else _Numbers)(
+        name, value, size, evaluation_points, labels
+    )

@@ -13,9 +13,13 @@ import numpy as np
 
 from sbp_firedrake.codegen.builder import Array, Kernel
 from sbp_firedrake.codegen.lanes import CHUNKS_AHEAD, FACE_GROUPS, LANES
-from sbp_firedrake.equations.boundary_conditions import BoundaryCondition, BoundaryPoint
+from sbp_firedrake.equations.boundary_conditions import (
+    BoundaryCondition,
+    BoundaryPoint,
+    reads_opposite,
+)
 from sbp_firedrake.equations.faces import NumericalFluxes
-from sbp_firedrake.equations.nodes import make_node
+from sbp_firedrake.equations.nodes import EMPTY, make_node
 from sbp_firedrake.kernels.node_store import coefficients_at, node_at
 from sbp_firedrake.kernels.sizes import Sizes
 from sbp_firedrake.symbolic import Scalar, Vector, dot, maximum
@@ -97,6 +101,8 @@ class _BoundaryKernel(_FaceKernel):
         super().__init__(name)
         self._numerical_fluxes, self.sizes = numerical_fluxes, sizes
         self._states = self.gathered("inner", self.sizes.unknowns)
+        is_deep = reads_opposite(condition, numerical_fluxes.equations)
+        self._opposite = self.gathered("outer", self.sizes.unknowns) if is_deep else None
         self.geometry = self.by_point("geometry", self.sizes.face_geometry)
         self._data = {
             name: self.by_point(f"data{number}", parameter.size)
@@ -116,6 +122,7 @@ class _BoundaryKernel(_FaceKernel):
             self.local("positions", FACE_GROUPS, dimension, LANES).rows(*at),
             self.shared("time")[0],
             coefficients,
+            self._opposite.rows(*at) if self._opposite else EMPTY,
         )
 
 

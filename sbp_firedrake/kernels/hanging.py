@@ -292,7 +292,11 @@ class _FluxKernel(_MortarKernel):
                     equations.dissipated_state(small) - equations.dissipated_state(large)
                 ) * sign
                 speed, blend = 0.5 * self.speeds[j, lane], first_order_share[lane]
-                first_order = central(equations, large, small, normal * area) - jump * speed
+                fluxes = self.numerical_fluxes
+                # Non-conservative terms are in balance only with the volume flux.
+                is_paired = fluxes.is_nonconservative and fluxes.surface_flux is None
+                mean_flux = flux if is_paired else central(equations, large, small, normal * area)
+                first_order = mean_flux - jump * speed
                 flux = flux * (1 - blend) + first_order * blend
             if viscous_share is not None:
                 penalty = 0.5 * scale * area * sign * viscous_share[lane]

@@ -8,6 +8,7 @@ from sbp_firedrake.equations.base import Node
 from sbp_firedrake.equations.faces import NumericalFluxes
 from sbp_firedrake.kernels.cells import NO_SOURCES, CellKernel
 from sbp_firedrake.kernels.group import GroupKernel, MappedCell
+from sbp_firedrake.kernels.node_store import diffusivity_at
 from sbp_firedrake.kernels.sizes import Sizes
 from sbp_firedrake.symbolic import Scalar, Vector, dot, maximum, placeholders, sqrt
 
@@ -109,7 +110,7 @@ class _RateKernel(CellKernel):
             )
             norm = sqrt(squared := dot(gradient, gradient))
             waves = equations.wave_speed(node, gradient / norm) * norm
-            diffusion = equations.largest_diffusivity(node) * squared
+            diffusion = diffusivity_at(kernel, equations, node, self.count, index, lane) * squared
             kernel.store([total], [total + factors[0] * waves + factors[1] * diffusion])
         with kernel.lanes() as lane:
             kernel.store(found.rows(lane), [0.0] * 3)

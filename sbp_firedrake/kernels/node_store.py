@@ -15,6 +15,7 @@ from sbp_firedrake.equations.nodes import (
     placeholder_node,
     shaped_like,
 )
+from sbp_firedrake.equations.structure import has_added_diffusivity
 from sbp_firedrake.expressions import ExpressionGraph
 from sbp_firedrake.symbolic import Scalar, Vector, placeholders
 
@@ -34,6 +35,18 @@ def node_at(
     """Return the node of ``states.rows(*at)``, with its `coefficients_at`."""
     coefficients = coefficients_at(kernel, equations, states, *at, name=name)
     return make_node(equations, states.rows(*at)[: len(equations.conserved_names)], coefficients)
+
+
+def diffusivity_at(
+    kernel: Kernel, equations: Equations, node: Node, count: int, index: Scalar, lane: Scalar
+) -> Scalar:
+    """Return the largest diffusivity at one of `count` nodes, with any ``added_diffusivity``."""
+    if not has_added_diffusivity(equations):
+        return equations.largest_diffusivity(node)
+    return (
+        equations.largest_diffusivity(node)
+        + kernel.local("added_diffusivity", count, LANES)[index, lane]
+    )
 
 
 class NodeStore:

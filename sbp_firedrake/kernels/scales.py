@@ -7,7 +7,7 @@ from functools import reduce
 from sbp_firedrake.codegen.builder import Kernel
 from sbp_firedrake.codegen.lanes import LANES
 from sbp_firedrake.equations.base import Equations, Node
-from sbp_firedrake.kernels.node_store import node_at
+from sbp_firedrake.kernels.node_store import diffusivity_at, node_at
 from sbp_firedrake.reference_cell import ReferenceCell
 from sbp_firedrake.symbolic import Scalar, Vector, absolute, maximum, unit_vectors
 
@@ -21,12 +21,9 @@ def fastest_wave(equations: Equations, node: Node, dimension: int) -> Scalar:
     return reduce(maximum, [equations.wave_speed(node, axis) for axis in unit_vectors(dimension)])
 
 
-def inverse_step(
-    equations: Equations, node: Node, speed: Scalar, inverse_spacing: Scalar
-) -> Scalar:
+def inverse_step(speed: Scalar, diffusivity: Scalar, inverse_spacing: Scalar) -> Scalar:
     """Return the reciprocal of a conservative estimate of the stable explicit step."""
-    diffusion = equations.largest_diffusivity(node) * inverse_spacing * (1 / 3)
-    return (speed + diffusion) * inverse_spacing
+    return (speed + diffusivity * inverse_spacing * (1 / 3)) * inverse_spacing
 
 
 def _sample_directions(dimension: int) -> list[Vector]:
@@ -58,10 +55,11 @@ def scales_kernel(equations: Equations, cell: ReferenceCell) -> Kernel:
             equations.wave_speed(node, direction)
             for direction in _sample_directions(cell.dimension)
         ]
+        diffusivity = diffusivity_at(kernel, equations, node, cell.node_count, index, lane)
         values = [
-            inverse_step(equations, node, speed, inverse_spacing),
+            inverse_step(speed, diffusivity, inverse_spacing),
             reduce(maximum, speeds) * metric_norms,
-            equations.largest_diffusivity(node) * squared_metric_norms,
+            diffusivity * squared_metric_norms,
             *(
                 reduce(maximum, map(absolute, each))
                 for each in zip(state, *flux_scales, strict=True)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from sbp_firedrake.equations.base import Equations
 from sbp_firedrake.equations.faces import NumericalFluxes
 from sbp_firedrake.equations.nodes import placeholder_node
-from sbp_firedrake.equations.structure import require_vector_of
+from sbp_firedrake.equations.structure import placeholder_gradient, require_vector_of
 from sbp_firedrake.symbolic import Vector, is_zero, placeholders
 
 
@@ -16,8 +16,7 @@ def diffused_unknowns(equations: Equations, dimension: int) -> tuple[int, ...]:
     if not equations.viscous:
         return ()
     node, unknowns = placeholder_node(equations), len(equations.conserved_names)
-    variables = len(equations.gradient_variables(node))
-    gradient = Vector(placeholders(f"w{k}_", dimension) for k in range(variables))
+    gradient = placeholder_gradient(equations, dimension)
     flux = equations.viscous_flux(node, gradient, placeholders("n", dimension))
     require_vector_of(unknowns, f"The viscous_flux of {type(equations).__name__}", Vector(flux))
     return tuple(k for k in range(unknowns) if not is_zero(flux[k])) or (0,)

@@ -27,6 +27,8 @@ class StatisticsLayout:
         The column of each field, or for a vector the list of its columns.
     positive, variances
         The columns that must be positive, and those that cannot be negative.
+    covariances, weights
+        The two columns of each covariance's factors, and the column that weights each column.
     """
 
     def __init__(self, equations: Equations) -> None:
@@ -34,13 +36,21 @@ class StatisticsLayout:
         self.fields: dict[str, int | list[int]] = {}
         self.positive: list[int] = []
         self.variances: list[int] = []
+        self.covariances: dict[int, tuple[int, int]] = {}
+        self.weights: dict[int, int] = {}
         state = placeholders("q", len(equations.conserved_names))
         for group in call_hook(equations, "statistics", state):
+            start, index = len(self.names), self.names.index
             for name, value in {**group.sample, **group.covariances}.items():
                 first = len(self.names)
                 self.names += _components(name, value)
                 columns = list(range(first, len(self.names)))
                 self.fields[name] = columns if isinstance(value, Vector) else first
+            self.covariances |= {
+                index(x): (index(a), index(b)) for x, (a, b) in group.covariances.items()
+            }
+            if group.weight is not None:
+                self.weights |= dict.fromkeys(range(start, len(self.names)), index(group.weight))
             self.positive += map(self.names.index, group.positive)
             self.variances += [
                 self.names.index(name) for name, (a, b) in group.covariances.items() if a == b
@@ -64,11 +74,11 @@ def _updated(old: dict[str, Scalar], groups: list[Moments], share: Scalar) -> di
     return new
 
 
-def statistics_kernel(equations: Equations) -> Kernel:
+def statistics_kernel(equations: Equations, width: int) -> Kernel:
     """Return the kernel that adds a node's ``state`` to ``statistics`` with weight ``share``."""
     kernel, names = Kernel("statistics"), StatisticsLayout(equations).names
     state = kernel.local("state", len(equations.conserved_names))
-    statistics = kernel.local("statistics", len(names))
+    statistics = kernel.local("statistics", width)
     old = {name: statistics[k] for k, name in enumerate(names)}
     groups = call_hook(equations, "statistics", Vector(state[k] for k in range(state.size)))
     new = _updated(old, groups, kernel.shared("share")[0])

@@ -13,6 +13,7 @@ from sbp_firedrake.equations.faces import NumericalFluxes
 from sbp_firedrake.equations.viscous_blending import two_point_viscous_flux
 from sbp_firedrake.kernels.cells import NO_SOURCES, CellKernel
 from sbp_firedrake.kernels.group import MappedCell
+from sbp_firedrake.kernels.node_store import diffusivity_at
 from sbp_firedrake.kernels.sources import SourceTerms
 from sbp_firedrake.symbolic import Scalar, Vector, dot, maximum, mean, placeholders, sqrt
 
@@ -153,7 +154,9 @@ class _StepKernel(_SubcellKernel):
                 terms = [
                     x for m in range(self.axes) for x in self.viscous_metrics.rows(index, m, lane)
                 ]
-                diffusivity = equations.largest_diffusivity(self.nodes.load(index, lane))
+                diffusivity = diffusivity_at(
+                    kernel, equations, self.nodes.load(index, lane), self.count, index, lane
+                )
                 stiffness = (
                     kernel.shared("viscous_stiffness")[0] * inverse_jacobian * inverse_jacobian
                 )

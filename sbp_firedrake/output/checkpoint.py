@@ -148,7 +148,7 @@ class Checkpoint(Output):
         run.scheme.physical_states(run.q, run.t)
         functions = {seal.STATE: _as_stored(run.q)}
         for number, means in enumerate(_averages(run).values()):
-            functions[seal.average_name(number)] = _as_stored(means.function())
+            functions[seal.average_name(number)] = _as_stored(means.to_save())
         try:
             self._require_disk_space(run, functions, target)
             watch = watching(target, f"CheckpointError: {self._failure('the disk is full')}")
@@ -212,10 +212,7 @@ class Checkpoint(Output):
             "data_reads_q": run.record.data_reads_q,
             "data_reads_clock": run.record.data_reads_clock,
             "callbacks": [] if run.record.is_steady else sorted(served_callbacks(run)),
-            "averages": [
-                {"name": name, "fields": x.names, "since": x.since, "duration": x.duration}
-                for name, x in _averages(run).items()
-            ],
+            "averages": [{"name": name, **x.header()} for name, x in _averages(run).items()],
         }
         with fd.CheckpointFile(str(target), "w", comm=scheme.comm) as file:
             file.save_mesh(scheme.mesh)

@@ -9,6 +9,7 @@ import numpy as np
 
 from sbp_firedrake.analysis.limiter import GridLimiter, clip_fractions, positives
 from sbp_firedrake.equations.hooks import FieldFormula, call_hook
+from sbp_firedrake.equations.nodes import coefficient_count, field_value
 from sbp_firedrake.kernels.metrics import cofactors
 from sbp_firedrake.meshes.layout import values_on
 from sbp_firedrake.operators import apply_along
@@ -37,10 +38,16 @@ def vector_names(scheme: Scheme) -> tuple[str, ...]:
     """Return the names of the fields that have a component for each dimension."""
     primitives = placeholders("v", len(scheme.equations.primitive_names))
     gradients = Vector(placeholders(f"d{each}_", scheme.cell.dimension) for each in primitives)
+    coefficients = placeholders("c", coefficient_count(scheme.equations))
     return tuple(
         name
         for name, formula in call_hook(scheme.equations, "derived_fields").items()
-        if isinstance(formula(primitives, gradients.__getitem__), Vector)
+        if isinstance(
+            field_value(
+                scheme.equations, formula, primitives, gradients.__getitem__, lambda: coefficients
+            ),
+            Vector,
+        )
     )
 
 
@@ -57,6 +64,14 @@ class Fields:
         self.scheme: Any = scheme
         self.q = q
         self._corner = (slice(None), *[slice(1)] * self._dimension)
+
+    @cached_property
+    def coefficients(self) -> np.ndarray:
+        """These are the equations' coefficients at the nodes, at the time of q."""
+        self.scheme._states_with_coefficients(self.q)
+        return cell_values(self.scheme._coefficients, self.nodes).reshape(
+            *self.positions.shape[:-1], self.scheme.system.coefficients.values.shape[1]
+        )
 
     def _reference_derivatives(self, values: np.ndarray) -> np.ndarray:
         derivative = self._cell.operator.derivative
@@ -154,10 +169,19 @@ class FieldGrid:
             self._gradients[key] = rows if isinstance(index, slice) else rows[0]
         return self._gradients[key]
 
+    def _coefficients(self) -> Vector:
+        return columns(self.interpolate(self._fields.coefficients))
+
     def evaluate(self, formula: FieldFormula) -> np.ndarray:
         """Evaluate a formula in the interpolated primitive variables and their gradients."""
         shape = self._primitives.shape[:-1]
-        value = formula(columns(self._primitives), self._gradient)
+        value = field_value(
+            self._fields.scheme.equations,
+            formula,
+            columns(self._primitives),
+            self._gradient,
+            self._coefficients,
+        )
         if isinstance(value, Vector):
             return evaluate(value, shape)
         return evaluate([value], shape)[..., 0]

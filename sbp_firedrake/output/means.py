@@ -1,6 +1,8 @@
 """Running means over a run's steps, by the trapezoidal rule."""
 
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -11,10 +13,11 @@ from sbp_firedrake.codegen.loops import Loop
 from sbp_firedrake.kernels.statistics import StatisticsLayout, statistics_kernel
 from sbp_firedrake.meshes.layout import cell_nodes, nodal_space, owned_cells, tensor_grid
 from sbp_firedrake.output.fields import cell_values
+from sbp_firedrake.output.wall_means import WallMeans, has_wall_means
 from sbp_firedrake.schemes.scheme import Scheme
 
 
-def _line_nodes(function: fd.Function) -> np.ndarray:
+def line_nodes(function: fd.Function) -> np.ndarray:
     grid = tensor_grid(function.function_space())
     assert grid is not None
     return grid[0]
@@ -26,16 +29,20 @@ class RunningMeans:
     Attributes
     ----------
     layout, names
-        The layout and the names of the components of `function`.
+        The layout of the equations' statistics, and the names of all components of `function`. The
+        means of the user's own fields come last.
+    walls
+        The means on the boundary, if the scheme has any.
     since, duration
         The time at which the averaging began, and the length of time averaged over.
     path
         The file of the `Average` that keeps them, once one does.
     """
 
-    def __init__(self, scheme: Scheme) -> None:
+    def __init__(self, scheme: Scheme, own_names: Sequence[str] = ()) -> None:
         self._scheme, self.layout = scheme, StatisticsLayout(scheme.equations)
-        self.names = self.layout.names
+        self.names, self.own_names = [*self.layout.names, *own_names], list(own_names)
+        self.walls = WallMeans(scheme) if has_wall_means(scheme) else None
         space = nodal_space(scheme.mesh, scheme.degree, (len(self.names),), scheme.variant)
         with stop_annotating():
             self._function = fd.Function(space)
@@ -43,6 +50,7 @@ class RunningMeans:
         self.path: Path | None = None
         # A state's weight is half of each step beside it, so it waits here for the next.
         self._last = np.zeros((len(scheme.weights.dat.data_ro), scheme.system.unknowns))
+        self._last_own = np.zeros((len(self._last), len(own_names)))
         self._time, self._pending_weight, self._share = 0.0, 0.0, np.zeros(1)
         self._loop: Loop | None = None
 
@@ -54,27 +62,40 @@ class RunningMeans:
         if not self._pending_weight:
             return
         if self._loop is None:
-            kernel, comm = statistics_kernel(self._scheme.equations), self._scheme.comm
+            kernel, comm = (
+                statistics_kernel(self._scheme.equations, len(self.names)),
+                self._scheme.comm,
+            )
             self._loop = Loop(kernel, comm, state=self._last, share=self._share)
         self._share[0] = self._pending_weight / self.duration
         self._loop(statistics=self._function.dat.data.ctypes.data)
+        own = self._function.dat.data.reshape(-1, len(self.names))[:, len(self.layout.names) :]
+        own += self._share[0] * (self._last_own - own)
+        if self.walls:
+            self.walls.add_last(self._pending_weight)
         self._pending_weight = 0.0
 
-    def continue_from(self, states: np.ndarray, t: float) -> None:
-        """Continue from these `states` at time `t`, leaving out the time since the last state."""
+    def continue_from(self, q: fd.Function, own: np.ndarray, t: float) -> None:
+        """Continue from `q` and the `own` fields at `t`, and leave out the time in between."""
         self._add_last()
-        self._last[...], self._time = states.reshape(self._last.shape), t
+        self._last[...], self._last_own, self._time = (
+            q.dat.data_ro.reshape(self._last.shape),
+            own,
+            t,
+        )
+        if self.walls:
+            self.walls.sample(q, t)
 
-    def add(self, states: np.ndarray, t: float, start: float) -> None:
+    def add(self, q: fd.Function, own: np.ndarray, t: float, start: float) -> None:
         """Add the step from the last state to this one, as far as it lies after `start`."""
         span = t - max(self._time, start)
         if span <= 0:
-            self.continue_from(states, t)
+            self.continue_from(q, own, t)
             return
         self.since = self.since if self.duration else max(self._time, start)
         earlier = 0.5 * span * span / (t - self._time)
         self._weigh_last(earlier)
-        self.continue_from(states, t)
+        self.continue_from(q, own, t)
         self._weigh_last(span - earlier)
 
     def function(self) -> fd.Function:
@@ -88,17 +109,41 @@ class RunningMeans:
             return self._limited(self.function(), points)
         return cell_values(self.function(), points)
 
-    def restore(self, saved: fd.Function, since: float, duration: float) -> None:
+    def header(self) -> dict[str, Any]:
+        """Return what a checkpoint stores beside `to_save`."""
+        header = {"fields": self.names, "since": self.since, "duration": self.duration}
+        return header | ({"wall_duration": self.walls.duration} if self.walls else {})
+
+    def to_save(self) -> fd.Function:
+        """Return the statistics, followed by any components of the walls' means."""
+        function = self.function()
+        if not self.walls:
+            return function
+        scheme, values = self._scheme, function.dat.data_ro.reshape(-1, len(self.names))
+        values = np.hstack([values, self.walls.at_nodes()])
+        with stop_annotating():
+            whole = fd.Function(
+                nodal_space(scheme.mesh, scheme.degree, values.shape[1:], scheme.variant)
+            )
+        whole.dat.data[...] = values
+        return whole
+
+    def restore(self, saved: fd.Function, header: Mapping[str, Any]) -> None:
         """Continue from saved statistics on the same mesh, which may have another degree."""
         space, width = self._function.function_space(), len(self.names)
         nodes = cell_nodes(space, slice(owned_cells(space.mesh())))
-        values = self._limited(saved, _line_nodes(self._function))
-        self._function.dat.data[nodes] = values.reshape(*nodes.shape, width)
-        self.since, self.duration = since, duration
+        values = np.empty((nodes.size, saved.function_space().value_size))
+        values[nodes] = self._limited(saved, line_nodes(self._function)).reshape(
+            *nodes.shape, values.shape[1]
+        )
+        self._function.dat.data[...] = values[:, :width].reshape(self._function.dat.data.shape)
+        self.since, self.duration = header["since"], header["duration"]
+        if self.walls and "wall_duration" in header:
+            self.walls.restore(values[:, width:], header["wall_duration"])
 
     def _limited(self, statistics: fd.Function, points: np.ndarray) -> np.ndarray:
         """Interpolate such that the mean state is admissible and no variance is negative."""
-        equations, nodes = self._scheme.equations, _line_nodes(statistics)
+        equations, nodes = self._scheme.equations, line_nodes(statistics)
         limiter, nodal = GridLimiter(nodes, points), cell_values(statistics, nodes)
         if self.layout.positive:
             limiter.keep_positive(nodal[..., self.layout.positive])

@@ -89,12 +89,16 @@ class OwnField(_Quantity):
         self.is_vector = bool(self._ufl.ufl_shape)
         self._at_nodes = run.scheme.evaluator(self._subject, self._ufl)
 
+    def at_nodes(self) -> np.ndarray:
+        """Return the field at the scheme's nodes, with a column for each component."""
+        self._refresh()
+        return self._at_nodes(self._run.t)
+
     def values(self, grid: FieldGrid) -> np.ndarray:
         """Return the field on a grid, interpolated from its values at the scheme's nodes."""
-        self._refresh()
         scheme = self._run.scheme
         nodes = cell_nodes(scheme.function_space, slice(owned_cells(scheme.mesh)))
-        values = self._at_nodes(self._run.t)[nodes.reshape(-1, *scheme.cell.shape)]
+        values = self.at_nodes()[nodes.reshape(-1, *scheme.cell.shape)]
         own = tensor_grid(scheme.function_space)
         assert own is not None
         values = grid.interpolate_own(resample(values, own[0], scheme.cell.operator.nodes))

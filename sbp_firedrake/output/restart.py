@@ -12,6 +12,7 @@ from pyadjoint import stop_annotating
 from sbp_firedrake.constants import is_constant, is_ufl
 from sbp_firedrake.inputs.clock import Time
 from sbp_firedrake.inputs.variables import Conserved, record_gas, stamp
+from sbp_firedrake.kernels.statistics import StatisticsLayout
 from sbp_firedrake.meshes.boundaries import PeriodicPair, declare_periodic, store_boundary_names
 from sbp_firedrake.meshes.layout import cell_nodes, nodal_space, owned_cells, tensor_grid, values_on
 from sbp_firedrake.output import seal
@@ -209,13 +210,14 @@ class SavedRun:
 
     def _restore_averages(self, stepper: TimeStepper) -> None:
         for saved, function in zip(self._header.get("averages", []), self._averages, strict=True):
-            means = RunningMeans(stepper.scheme)
+            count = len(StatisticsLayout(stepper.scheme.equations).names)
+            means = RunningMeans(stepper.scheme, saved["fields"][count:])
             if means.names != saved["fields"]:
                 raise ValueError(
                     f"The checkpoint's Average {saved['name']!r} is of other fields than these "
                     "equations have. Start a new stepper from its state(scheme)."
                 )
-            means.restore(function, saved["since"], saved["duration"])
+            means.restore(function, saved)
             stepper.record.averages[saved["name"]] = means
 
     def _warn_of_frozen_data(self, stepper: TimeStepper, t: fd.Constant | None) -> None:

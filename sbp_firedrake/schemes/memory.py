@@ -12,7 +12,7 @@ from sbp_firedrake.symbolic import evaluate
 
 # A memory has an array for each condition with a parameter of that kind. It is never changed.
 Memory = tuple[np.ndarray, ...]
-# This makes a boundary's point from the states at its nodes, and the time.
+# This makes a boundary's point from the states at all nodes, and the time.
 PointMaker = Callable[[BoundaryData, np.ndarray, float], BoundaryPoint]
 _MEMORY = "_sbp_memory"
 
@@ -71,7 +71,7 @@ class BoundaryMemory:
             return
         states, found = q.dat.data_ro.reshape(-1, q.function_space().value_size), []
         for (data, _), length in zip(self._parts, self._lengths, strict=True):
-            at, condition = point(data, states[data.nodes], t), data.condition
+            at, condition = point(data, states, t), data.condition
             values = (
                 condition.next_memory(at, step, length) if memory else condition.first_memory(at)
             )

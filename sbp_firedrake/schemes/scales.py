@@ -61,10 +61,13 @@ class SpectralRadiusEstimator:
         groups: CellGroups,
         inverse_widths: np.ndarray,
         coefficients: NodalCopies,
+        added_diffusivity: Loop | None,
     ) -> None:
         self._equations, self._cell, self._comm = equations, groups.cell, groups.comm
         cell, self._coefficients = groups.cell, coefficients.values
-        self._arrays = coefficients.packed(groups)
+        self._arrays, self._added = dict(coefficients.packed(groups)), added_diffusivity
+        if added_diffusivity:
+            self._arrays["added_diffusivity"] = added_diffusivity.arrays["added_diffusivity"]
         total = inverse_widths.sum(axis=2).max(axis=1)
         squares = np.einsum("cnl,cnl->cn", inverse_widths, inverse_widths).max(axis=1)
         self.inverse_spacing = total * (cell.size * (cell.size + 1) / 2)
@@ -86,6 +89,8 @@ class SpectralRadiusEstimator:
     def __call__(self, states: np.ndarray) -> SpectralRadii:
         """Return the estimates for the packed `states`. The call is collective."""
         self._largest.fill(0)
+        if self._added:
+            self._added(states=states.ctypes.data)
         self._loop(states=states.ctypes.data)
         largest = self._largest.max(axis=1)
         self._comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
@@ -102,7 +107,9 @@ class SpectralRadiusEstimator:
             columns(self._coefficients.reshape(*by_cell, self._coefficients.shape[1])),
         )
         speed = fastest_wave(equations, node, self._cell.dimension)
-        rates = inverse_step(equations, node, speed, self.inverse_spacing[:, None])
+        rates = inverse_step(
+            speed, equations.largest_diffusivity(node), self.inverse_spacing[:, None]
+        )
         return np.repeat(evaluate([rates], by_cell).max(axis=(1, 2)), count)
 
 

@@ -12,6 +12,7 @@ from pyadjoint import stop_annotating
 
 from sbp_firedrake.adapt.transfer import transferred
 from sbp_firedrake.analysis.derived_fields import field_expressions
+from sbp_firedrake.analysis.mean_fields import MeanField, as_mean_fields
 from sbp_firedrake.analysis.sampling import Sampler
 from sbp_firedrake.constants import constants_in, is_ufl
 from sbp_firedrake.equations.base import Equations
@@ -26,7 +27,7 @@ from sbp_firedrake.geometry.nodal_copies import NodalCopies
 from sbp_firedrake.geometry.search import PointSearch
 from sbp_firedrake.inputs.boundary_data import BoundaryData
 from sbp_firedrake.inputs.clock import at_time
-from sbp_firedrake.inputs.coefficients import some_points
+from sbp_firedrake.inputs.coefficients import as_function, some_points
 from sbp_firedrake.inputs.data import Data, Inputs
 from sbp_firedrake.inputs.sources import sourced_unknowns
 from sbp_firedrake.inputs.states import conserved_states, has_own_primitives, primitive_states
@@ -50,7 +51,7 @@ from sbp_firedrake.schemes.mass_flow import MassFlowForce
 from sbp_firedrake.schemes.scales import MeshMaxima, SpectralRadiusEstimator
 from sbp_firedrake.schemes.spectrum import ModelProblem
 from sbp_firedrake.schemes.system import Operator, System
-from sbp_firedrake.symbolic import columns, dot, evaluate
+from sbp_firedrake.symbolic import columns, components, dot, evaluate
 
 _READ_ONLY = (
     *("mesh", "equations", "degree", "source", "boundary_conditions", "metrics", "volume_flux"),
@@ -139,7 +140,9 @@ class Scheme:
             self.weights.dat.data_ro,
         )
         widths = inverse_cell_widths(metrics, self.cell)
-        scales = SpectralRadiusEstimator(equations, groups, widths, coefficients)
+        scales = SpectralRadiusEstimator(
+            equations, groups, widths, coefficients, operator.added_diffusivity
+        )
         data, mass_flow = [*boundaries, *other_data], None
         for source in sources:
             if isinstance(source, ConstantMassFlow):
@@ -260,6 +263,9 @@ class Scheme:
         record_gas(q, self.equations.state_constants)
         return states
 
+    def _check_walls(self, q: fd.Function) -> None:
+        """Warn, once, if the cells at a wall are too thick for a turbulence model."""
+
     def _conserved(self, q: fd.Function) -> np.ndarray:
         states = self.states(q)
         self._warn_if_primitive(q)
@@ -353,7 +359,13 @@ class Scheme:
         raise_if_any_rank_failed(self.comm)
         self.system.inputs.require_fixed_mesh()
         with self._working_at(t := require_number("t", t)):
-            field = as_user_value("The state", state, self._unknowns, self._evaluation_points)
+            field = as_user_value(
+                "The state",
+                state,
+                self._unknowns,
+                self._evaluation_points,
+                self.equations.primitive_names,
+            )
             q = self._new_function(Conserved, "q", conserved_states(self.equations, field, t))
         stamp(q, t)
         record_gas(q, self.equations.state_constants)
@@ -535,7 +547,11 @@ class Scheme:
         >>> mean_pressure = fd.assemble(pressure * fd.dx) / scheme.volume
         """
         self._conserved(q)
-        return field_expressions(self.equations, q)
+        return field_expressions(self.equations, q, lambda: components(self._coefficients))
+
+    @cached_property
+    def _coefficients(self) -> fd.Function:
+        return as_function(self.system.coefficients, self._evaluation_points)
 
     def evaluator(self, subject: str, expression: Any) -> Callable[[float], np.ndarray]:
         """Compile a UFL expression for repeated evaluation at the nodes.
@@ -569,7 +585,7 @@ class Scheme:
 
         return at_nodes
 
-    def sample(self, q: fd.Function, points: Any) -> np.ndarray:
+    def sample(self, q: Any, points: Any) -> Any:
         """Evaluate the primitive variables at arbitrary points.
 
         With shock capturing the values are limited, so they are admissible between the nodes too.
@@ -577,14 +593,16 @@ class Scheme:
         Parameters
         ----------
         q
-            The conserved variables.
+            The conserved variables. It may also be one of an `Average`'s `fields`, all of them, or
+            the Average itself.
         points
             The coordinates, of shape (N, d). Every rank must give the same points.
 
         Returns
         -------
         numpy.ndarray
-            The primitive variables, of shape (N, unknowns).
+            The primitive variables, of shape (N, unknowns). For one mean field it is that field's
+            values, and for all of them a dict of such arrays.
 
         Raises
         ------
@@ -595,7 +613,23 @@ class Scheme:
         --------
         >>> density, u, v, temperature = scheme.sample(q, [(0.1, 0.2), (0.3, 0.2)]).T
         """
-        return self.sampler(points).primitives(self.primitive_values(q))
+        sampler = self.sampler(points)
+
+        def at_points(mean: MeanField) -> np.ndarray:
+            space = mean.function_space()
+            if space != nodal_space(self.mesh, self.degree, mean.ufl_shape, self.variant):
+                raise ValueError(f"The mean {mean.name()!r} is from an Average of another scheme.")
+            return sampler(mean.dat.data_ro.reshape(-1, space.value_size)).reshape(
+                -1, *mean.ufl_shape
+            )
+
+        if means := as_mean_fields(q, self):
+            return {name: at_points(each) for name, each in means.items()}
+        return (
+            at_points(q)
+            if isinstance(q, MeanField)
+            else sampler.primitives(self.primitive_values(q))
+        )
 
     def sampler(self, points: Any) -> Sampler:
         """Locate points in the mesh once, to sample at them repeatedly.

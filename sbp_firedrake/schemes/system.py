@@ -15,6 +15,7 @@ from mpi4py import MPI
 
 from sbp_firedrake.codegen.batch import Batch, Sweep
 from sbp_firedrake.codegen.lanes import LANES, lane_offset
+from sbp_firedrake.codegen.loops import Loop
 from sbp_firedrake.codegen.passes import Arrays
 from sbp_firedrake.equations.boundary_conditions import BoundaryPoint
 from sbp_firedrake.equations.faces import NumericalFluxes
@@ -45,11 +46,16 @@ class Linearization(Protocol):
     ) -> None:
         """Write J times `direction` into `product`."""
 
-    def new_matrix(self) -> PETSc.Mat:
-        """Return a matrix preallocated for J, with a block for each pair of coupled nodes."""
+    def new_matrix(self, omits_cells: bool = False) -> PETSc.Mat:
+        """Return a matrix preallocated for J, with a block for each pair of coupled nodes.
 
-    def assemble(self, states: np.ndarray, t: float, matrix: PETSc.Mat) -> None:
-        """Write J into `matrix`."""
+        If it `omits_cells`, it may lack the pairs of different nodes within a cell.
+        """
+
+    def assemble(
+        self, states: np.ndarray, t: float, matrix: PETSc.Mat, cells: np.ndarray | None = None
+    ) -> None:
+        """Write J into `matrix`, and what that omits into the zeroed blocks of the `cells`."""
 
 
 class Operator(Protocol):
@@ -61,10 +67,13 @@ class Operator(Protocol):
         The layout in which its arrays, and those of its `subcells`, are packed.
     constants
         The Constants in its formulas.
+    added_diffusivity
+        The loop that finds any diffusivity that depends on gradients, in its array of that name.
     """
 
     groups: CellGroups
     constants: list[Any]
+    added_diffusivity: Loop | None
 
     @property
     def subcells(self) -> "Subcells | None":
@@ -269,29 +278,28 @@ class System:
         return FractionLimiter(self.fractions, self.groups, self.weights)
 
     @cached_property
-    def _boundary_offsets(self) -> list[np.ndarray]:
-        places, rows = self.groups.node_places(), LANES * np.arange(self.unknowns)
-        return [
-            lane_offset(places[x.nodes], self.unknowns)[:, None] + rows for x in self.boundaries
-        ]
+    def _node_places(self) -> np.ndarray:
+        return self.groups.node_places()
 
     def _only_errors_unbound(self, states: np.ndarray, t: float) -> np.ndarray:
         """Return for each fraction whether no source or boundary could take it out of [0, 1]."""
         fractions, outer = self.fraction_limiter.fractions, [np.empty((0, self.unknowns))]
         is_closed = not self._sourced()[list(fractions.density)].any()
         is_closed &= all(data.condition.imposes_outer_fractions for data in self.boundaries)
-        for data, offsets in zip(self.boundaries, self._boundary_offsets, strict=True):
-            inner = states[offsets]
-            found = evaluate(
-                data.condition.outer(self.boundary_point(data, inner, t)).state, data.areas.shape
-            )
-            outer.append(np.asarray(found))
+
+        def states_at(nodes: np.ndarray) -> np.ndarray:
+            starts = lane_offset(self._node_places[nodes], self.unknowns)
+            return states[starts[:, None] + LANES * np.arange(self.unknowns)]
+
+        for data in self.boundaries:
+            point = data.point(self._numerical_fluxes, states_at, self.coefficients.values, t)
+            outer.append(np.asarray(evaluate(data.condition.outer(point).state, data.areas.shape)))
         is_bounded = are_bounded(fractions, np.concatenate(outer), self.comm, slack=0)
         return is_closed & is_bounded & ~self._sourced()[list(fractions.unknowns)]
 
     def boundary_point(self, data: BoundaryData, states: np.ndarray, t: float) -> BoundaryPoint:
-        """Return a boundary's points as one of arrays, from the `states` at its nodes."""
-        return data.point(self._numerical_fluxes, states, self.coefficients.values, t)
+        """Return a boundary's points as one of arrays, from the (nodes, unknowns) `states`."""
+        return data.point(self._numerical_fluxes, states.__getitem__, self.coefficients.values, t)
 
     def node(self, states: np.ndarray) -> Node:
         """Return all nodes as one of arrays, from the (nodes, unknowns) `states`."""

@@ -25,7 +25,7 @@ def test_an_isothermal_atmosphere_stays_at_rest(dimension):
         )
         assert largest(scheme.rhs(q)) < 1e-10
     uniform = scheme.integrate(scheme.rhs(scheme.interpolate((2, *[0] * dimension, 1))))
-    assert uniform[dimension] == pytest.approx(-6 * scheme.volume)
+    assert uniform[dimension] == pytest.approx(-6 * 2**dimension, rel=1e-10)
 
 
 def test_any_potential_conserves_entropy_and_total_energy():

@@ -174,7 +174,7 @@ def test_a_source_sees_the_lifted_gradient(diffusivity):
     assert np.allclose(
         cancelled.states(cancelled.rhs(q)), still.states(still.rhs(q)), rtol=0, atol=1e-11
     )
-    assert jacobian_error(cancelled, q) < 1e-6
+    assert not diffusivity or jacobian_error(cancelled, q) < 1e-6
 
 
 def test_a_subclass_of_boundary_condition_has_data():

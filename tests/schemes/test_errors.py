@@ -73,7 +73,8 @@ def test_bad_keys_of_boundary_conditions():
 def test_conditions_that_cannot_hold(subtests):
     for equations, condition, message in [
         (EULER, sbp.NoSlipWall(), "needs NavierStokes"),
-        (SCALAR, sbp.SlipWall(), "for a gas"),
+        (SCALAR, sbp.SlipWall(), "attribute vectors"),
+        (SCALAR, sbp.NoSlipWall(), "for a gas"),
         (EULER, sbp.PressureOutlet(-1), "pressure is -1"),
         (EULER, sbp.TotalInlet(1, 1, direction=(1, 0, 0)), "does not point into"),
         (EULER, sbp.FarField(in_one_corner(0, -1)), r"FarField.*density is -1 at \(1, 1, 1\)"),

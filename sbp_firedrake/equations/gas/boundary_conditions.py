@@ -8,6 +8,7 @@ from sbp_firedrake.equations.boundary_conditions import BoundaryCondition, Bound
 from sbp_firedrake.equations.gas.euler import Euler
 from sbp_firedrake.equations.gas.outer_states import outer_node, tangential, tracer_data
 from sbp_firedrake.equations.parameters import Parameter
+from sbp_firedrake.equations.turbulence.spalart_allmaras import INFLOW_CHI
 from sbp_firedrake.symbolic import (
     Scalar,
     Vector,
@@ -95,7 +96,9 @@ class TotalInlet(BoundaryCondition):
         temperature_ratio = 1 - g * speed * speed / total_sound_squared
         total_density = total_pressure / (gas.gas_constant * total_temperature)
         density = total_density * temperature_ratio ** (1 / (gas.gamma - 1))
-        return outer_node(point, density, direction * speed, total_temperature * temperature_ratio)
+        return outer_node(
+            point, density, direction * speed, total_temperature * temperature_ratio, INFLOW_CHI
+        )
 
 
 class MassFlowInlet(BoundaryCondition):
@@ -160,7 +163,11 @@ class MassFlowInlet(BoundaryCondition):
         speed = speed_at(pressure := maximum(pressure, choked))
         temperature = total_temperature - speed * speed * (0.5 / gas.heat_capacity)
         return outer_node(
-            point, pressure / (gas.gas_constant * temperature), point.normal * -speed, temperature
+            point,
+            pressure / (gas.gas_constant * temperature),
+            point.normal * -speed,
+            temperature,
+            INFLOW_CHI,
         )
 
     def inviscid_flux(self, point: BoundaryPoint) -> Vector:
@@ -272,7 +279,7 @@ class PressureOutlet(BoundaryCondition):
         temperature = temperature + (ambient - temperature) * backflow
         density = inner.pressure * ratio / (gas.gas_constant * temperature)
         if "tracers" in point.data:
-            inside = gas.mass_fractions(inner)
+            inside = gas.mass_fractions(inner)[len(gas.model_names) :]
             mixed = inside + (point.data["tracers"] - inside) * backflow
             point = point._replace(data={"tracers": mixed})
         return outer_node(point, density, velocity, temperature)

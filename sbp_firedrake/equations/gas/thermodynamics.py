@@ -118,19 +118,27 @@ class PerfectGas(Equations):
                     f"The {attribute} of {owner} must start with the gas's five in 3D, which are "
                     f'shortened to fit the mesh. For a passive scalar, use {owner}(tracers=("c",)).'
                 )
-            added = [prefix + each for each in self.tracers]
+            added = [prefix + each for each in (*self.model_names, *self.tracers)]
             if added or self.dimension < 3 or attribute in vars(self):
                 vars(self)[attribute] = (*names[: 1 + self.dimension], *names[4:], *added)
-        if self.tracers and not self.tracer_names:
-            raise TypeError(f"{owner} has further unknowns of its own, and so cannot take tracers.")
+        if (self.tracers or self.model_names) and not self.tracer_names:
+            raise TypeError(f"{owner} has further unknowns of its own, and so can take no others.")
+
+    @property
+    def model_names(self) -> tuple[str, ...]:
+        """These name the variables of a turbulence model, which come first among the tracers."""
+        return ()
 
     @property
     def tracer_names(self) -> tuple[str, ...]:
-        """These name the tracers. Names that a subclass merely appends to the gas's count too."""
+        """These name all that the gas carries. Names that a subclass merely appends count too."""
         appended: tuple[str, ...] = tuple(type(self).primitive_names[5:])
-        if appended and any(getattr(type(self), x) is not getattr(PerfectGas, x) for x in _PHYSICS):
+        if appended and (
+            self.model_names
+            or any(getattr(type(self), x) is not getattr(PerfectGas, x) for x in _PHYSICS)
+        ):
             return ()
-        return (*appended, *self.tracers)
+        return (*appended, *self.model_names, *self.tracers)
 
     def split(self, values: Vector) -> tuple[Scalar, Vector, Scalar, Vector]:
         """Split a state, a flux or the primitive variables into their parts.
@@ -165,8 +173,10 @@ class PerfectGas(Equations):
         return cast(Any, node).tracers if self.tracer_names else EMPTY
 
     def bounded_fractions(self) -> MassFractions | None:
-        first, count = self.dimension + 2, len(self.tracer_names)
-        return MassFractions(tuple(range(first, first + count)), (0,)) if count else None
+        rows = range(self.dimension + 2, self.dimension + 2 + len(self.tracer_names))[
+            len(self.model_names) :
+        ]
+        return MassFractions(tuple(rows), (0,)) if rows else None
 
     def force_terms(self, node: GasNode, force: Vector) -> Vector:
         more = [0.0] * (len(node.state) - len(force) - 2)
@@ -299,25 +309,40 @@ class PerfectGas(Equations):
         """
         specific, fractions = (
             node.log_density + (node.log_beta + math.log(2)) / (self.gamma - 1),
-            self.mass_fractions(node),
+            self._entropic_fractions(node),
         )
         return node.density * plus_dot(specific, fractions * 0.5, fractions)
 
     def entropy_variables(self, node: GasNode) -> Vector:
+        first, *others = self._variables_with_fractions(node)
+        count, fractions = len(self.model_names), self._entropic_fractions(node)
+        start = len(node.velocity) + 1
+        others[start : start + count] = [0.0] * count
+        return Vector([plus_dot(first, fractions * -0.5, fractions), *others])
+
+    def _entropic_fractions(self, node: GasNode) -> Vector:
+        """Return the tracers that have a part in the entropy, as a model's variables have not."""
+        return self.mass_fractions(node)[len(self.model_names) :]
+
+    def _variables_with_fractions(self, node: GasNode) -> Vector:
+        """Return the entropy variables of the gas alone, and then all that it carries."""
         first = (
             node.log_density
             + (node.log_beta + math.log(2) + self.gamma) / (self.gamma - 1)
             - node.beta * dot(node.velocity, node.velocity)
         )
-        fractions = self.mass_fractions(node)
-        return Vector(
-            [plus_dot(first, fractions * -0.5, fractions), *self.gradient_variables(node)]
-        )
+        return Vector([first, *self._other_variables(node)])
+
+    def _other_variables(self, node: GasNode) -> Vector:
+        return self.gradient_variables(node)[: len(node.state) - 1]
 
     def mortar_variables(self, node: GasNode) -> Vector:
         # Without the tracers' part of the first variable, the gas does not feel them.
-        (first, *others), fractions = self.entropy_variables(node), self.mass_fractions(node)
-        return Vector([plus_dot(first, fractions * 0.5, fractions), *others])
+        return (
+            self._variables_with_fractions(node)
+            if self.tracer_names
+            else self.entropy_variables(node)
+        )
 
     def gradient_variables(self, node: GasNode) -> Vector:
         """Return all the entropy variables but the first.
@@ -347,7 +372,7 @@ class PerfectGas(Equations):
         Returns
         -------
         Vector
-            w(b) − w(a).
+            w(b) − w(a), in which a turbulence model's variables count as tracers.
         """
         first = (
             log_jump(a.log_density, b.log_density)
@@ -356,4 +381,4 @@ class PerfectGas(Equations):
         )
         at_a, at_b = self.mass_fractions(a), self.mass_fractions(b)
         first = plus_dot(first, mean(at_a, at_b), at_a - at_b)
-        return Vector([first, *(self.gradient_variables(b) - self.gradient_variables(a))])
+        return Vector([first, *(self._other_variables(b) - self._other_variables(a))])

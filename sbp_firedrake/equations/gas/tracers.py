@@ -8,6 +8,7 @@ from sbp_firedrake.symbolic import Scalar, Vector, dot
 # These name other columns and fields of the outputs.
 _TAKEN = re.compile(
     r"[tTpxyz]|[ux][123]|rho|step|alpha|density|temperature|pressure|mach|schlieren|q_criterion"
+    r"|nu_tilde|eddy_viscosity|wall_distance"
     r"|(velocity|vorticity|favre|reynolds_stress)(_.*)?|.*_variance"
 )
 

@@ -9,7 +9,8 @@ from sbp_firedrake.equations.gas.outer_states import outer_node, tangential, tra
 from sbp_firedrake.equations.gas.thermodynamics import GasNode
 from sbp_firedrake.equations.parameters import Parameter
 from sbp_firedrake.equations.structure import vectors_of
-from sbp_firedrake.symbolic import Scalar, Vector, dot, if_less, is_zero
+from sbp_firedrake.equations.turbulence.wall_law import effective_prandtl, wall_units
+from sbp_firedrake.symbolic import Scalar, Vector, dot, if_less, is_zero, sqrt
 
 
 def _normal_parts(point: BoundaryPoint, flux: Vector) -> Vector:
@@ -63,6 +64,10 @@ class SlipWall(BoundaryCondition):
             point, inner.density, tangential(inner.velocity, point.normal), inner.temperature
         )
 
+    def wall_velocity(self, point: BoundaryPoint) -> Vector:
+        """Return the velocity at which the stress on the wall does work."""
+        return self.wall_node(point).velocity
+
     def face_variables(self, point: BoundaryPoint) -> Vector:
         if not isinstance(point.equations, Euler):
             return super().face_variables(point)
@@ -100,6 +105,10 @@ class NoSlipWall(SlipWall):
         wall's temperature and tracers. A negative value is suction.
     tracers
         The value of each tracer on the wall. By default none diffuses through it.
+    wall_model
+        If true, the gas slips, and the friction and any heat flux follow from the law of the wall
+        and the state at the far side of the first cell. This is for large-eddy simulation on cells
+        too thick to resolve the viscous sublayer.
 
     Examples
     --------
@@ -108,7 +117,7 @@ class NoSlipWall(SlipWall):
     >>> porous = sbp.NoSlipWall(temperature=1.0, blowing=0.002)
     """
 
-    applies_to = Euler
+    applies_to, is_no_slip, wall_model = Euler, True, False
     blowing: Any = 0
     tracers: Any = None
 
@@ -120,15 +129,26 @@ class NoSlipWall(SlipWall):
         heat_flux: Any = None,
         blowing: Any = 0,
         tracers: Any = None,
+        wall_model: bool = False,
     ) -> None:
+        if not isinstance(wall_model, bool):
+            raise TypeError(f"wall_model must be True or False, not {wall_model!r:.80}.")
+        if wall_model and (tracers is not None or not is_zero(blowing)):
+            raise ValueError("A NoSlipWall with a wall_model can have no blowing and no tracers.")
         if temperature is not None and heat_flux is not None:
             raise ValueError("NoSlipWall takes a temperature or a heat_flux, not both.")
         self.velocity, self.temperature = velocity, temperature
         self.heat_flux = 0.0 if heat_flux is None else heat_flux
-        self.blowing, self.tracers = blowing, tracers
+        self.blowing, self.tracers, self.wall_model = blowing, tracers, wall_model
 
-    def check(self, equations: Equations) -> None:
+    def check(self, equations: Any) -> None:
         super().check(equations)
+        if self.wall_model and equations.model_names:
+            raise ValueError(
+                "wall_model cannot go with SpalartAllmaras, which is solved down to the wall."
+            )
+        if self.wall_model and is_zero(getattr(equations, "viscosity", None)):
+            raise ValueError("wall_model needs a viscosity that is not zero.")
         if not equations.viscous:
             raise ValueError("NoSlipWall needs NavierStokes. For inviscid flow use SlipWall.")
 
@@ -140,6 +160,8 @@ class NoSlipWall(SlipWall):
             data["heat_flux"] = Parameter(self.heat_flux)
         else:
             data["temperature"] = Parameter(self.temperature, kind="positive")
+        if self.wall_model:
+            data["depth"] = Parameter(None, kind="depth")
         if not is_zero(self.blowing):
             data["blowing"] = Parameter(self.blowing)
         return data | tracer_data(self, equations, self.tracers)
@@ -153,9 +175,19 @@ class NoSlipWall(SlipWall):
         volume = point.equations.gas_constant * self._wall_temperature(point) / point.inner.pressure
         return point.normal * -blowing * volume
 
+    def wall_velocity(self, point: BoundaryPoint) -> Vector:
+        return tangential(point.data["velocity"], point.normal) + self._blown_velocity(point)
+
     def wall_node(self, point: BoundaryPoint) -> GasNode:
-        velocity = tangential(point.data["velocity"], point.normal) + self._blown_velocity(point)
-        return outer_node(point, point.inner.density, velocity, self._wall_temperature(point))
+        if self.wall_model:
+            return super().wall_node(point)
+        return outer_node(
+            point,
+            point.inner.density,
+            self.wall_velocity(point),
+            self._wall_temperature(point),
+            chi=0.0,
+        )
 
     def outer(self, point: BoundaryPoint) -> Node:
         if not point.data.keys() & {"blowing", "tracers"}:
@@ -188,10 +220,27 @@ class NoSlipWall(SlipWall):
         return flux - carried * blowing
 
     def viscous_flux(self, point: BoundaryPoint, inner_flux: Vector) -> Vector:
-        _, traction, energy, tracers = point.equations.split(inner_flux)
-        inner_heat = energy - dot(traction, point.inner.velocity)
-        (heat,) = point.data.get("heat_flux", [inner_heat])
-        work = dot(traction, self.wall_node(point).velocity)
-        return Vector(
-            [0.0, *traction, work + heat, *(tracers if "tracers" in point.data else tracers * 0.0)]
+        gas = point.equations
+        _, traction, energy, carried = gas.split(inner_flux)
+        heat, count = energy - dot(traction, point.inner.velocity), len(gas.model_names)
+        if self.wall_model:
+            friction, heat = self._modelled_fluxes(point)
+            traction = point.normal * dot(traction, point.normal) + friction
+        (heat,) = point.data.get("heat_flux", [heat])
+        tracers = carried[count:] if "tracers" in point.data else carried[count:] * 0.0
+        work = dot(traction, self.wall_velocity(point))
+        return Vector([0.0, *traction, work + heat, *carried[:count], *tracers])
+
+    def _modelled_fluxes(self, point: BoundaryPoint) -> tuple[Vector, Scalar]:
+        """Return the friction on the gas, and the heat into it, by the law of the wall."""
+        gas, far, (depth,) = point.equations, point.node(point.opposite), point.data["depth"]
+        slip = tangential(far.velocity, point.normal) - self.wall_velocity(point)
+        temperature, square = self._wall_temperature(point), dot(slip, slip)
+        viscosity = gas.viscosity_at(point.inner._replace(temperature=temperature))
+        density = point.inner.pressure / (gas.gas_constant * temperature)
+        y_plus, u_plus = wall_units(density * sqrt(square) * depth / viscosity)
+        conductance = viscosity * y_plus / (u_plus * depth)
+        enthalpy = gas.heat_capacity * (temperature - far.temperature)
+        return slip * -conductance, conductance * (
+            enthalpy / effective_prandtl(gas.prandtl, u_plus) - 0.5 * square
         )

@@ -38,5 +38,14 @@ class BoundaryPart:
         def receive(name: str, values: np.ndarray) -> None:
             arrays[name][...] = by_chunk(values)
 
-        self.data = BoundaryData(key, condition, equations, cell, metrics, points, receive)
+        self.data = BoundaryData(
+            key,
+            condition,
+            equations,
+            cell,
+            metrics,
+            points,
+            all_points.opposite(points).node,
+            receive,
+        )
         self.patch = Patch(condition, points, arrays)

@@ -16,8 +16,9 @@ from sbp_firedrake.codegen.loops import compile_with_petsc
 class Colouring:
     """This is a distance-2 colouring of `graph`: columns of one colour share no row."""
 
-    def __init__(self, graph: PETSc.Mat, unknowns: int) -> None:
-        self._comm, self._unknowns = graph.comm.tompi4py(), unknowns
+    def __init__(self, graph: PETSc.Mat, unknowns: int, nodes: int) -> None:
+        """Take the numbers of `unknowns` at a node, and of `nodes` in a cell."""
+        self._comm, self._unknowns, self._nodes = graph.comm.tompi4py(), unknowns, nodes
         self._first, (self._count, self._total) = graph.getOwnershipRange()[0], graph.getSizes()[0]
         code = files(__package__).joinpath("colouring.c").read_text()
         self._colours = np.zeros(self._count, np.intc)
@@ -35,16 +36,34 @@ class Colouring:
         self._rows = np.repeat(
             np.arange(self._count, dtype=PETSc.IntType), np.diff(self._row_starts)
         )
+        graph.destroy()
 
-    def new_matrix(self) -> PETSc.Mat:
+    def _is_in_block(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return which entries couple two different nodes of one cell."""
+        columns = columns - self._first
+        return (rows // self._nodes == columns // self._nodes) & (rows != columns)
+
+    def new_matrix(self, omits_cells: bool) -> PETSc.Mat:
         sizes = [(self._count * self._unknowns, self._total * self._unknowns)] * 2
         csr = self._row_starts, self._columns
+        if omits_cells:
+            is_kept = ~self._is_in_block(self._rows, self._columns)
+            counts = np.bincount(self._rows[is_kept], minlength=self._count)
+            csr = np.r_[0, counts.cumsum()].astype(PETSc.IntType), self._columns[is_kept]
         matrix = PETSc.Mat().createBAIJ(sizes, self._unknowns, csr=csr, comm=self._comm)
         matrix.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, True)
         return matrix
 
-    def fill(self, matrix: PETSc.Mat, multiply: Callable[[np.ndarray, np.ndarray], None]) -> None:
-        """Fill `matrix` by calling ``multiply(direction, product)`` for each colour and unknown."""
+    def fill(
+        self,
+        matrix: PETSc.Mat,
+        multiply: Callable[[np.ndarray, np.ndarray], None],
+        cells: np.ndarray | None,
+    ) -> None:
+        """Fill `matrix` by calling ``multiply(direction, product)`` for each colour and unknown.
+
+        Any array `cells` takes the entries that a matrix which `omits_cells` lacks, by columns.
+        """
         unknowns = self._unknowns
         direction = np.zeros((self._count, unknowns))
         products = np.empty((unknowns, self._count, unknowns))
@@ -55,7 +74,14 @@ class Colouring:
                 multiply(direction.ravel(), product.ravel())
                 direction[nodes, k] = 0
             rows, columns = self._rows[entries], self._columns[entries]
-            if len(entries):
+            if cells is not None:
+                is_dense = self._is_in_block(rows, columns)
+                own, (cell, row) = rows[is_dense], np.divmod(rows[is_dense], self._nodes)
+                cells[cell, columns[is_dense] % self._nodes, :, row] = products[:, own].swapaxes(
+                    0, 1
+                )
+                rows, columns = rows[~is_dense], columns[~is_dense]
+            if len(rows):
                 blocks = products.take(rows, axis=1).transpose(1, 2, 0).reshape(len(rows), -1)
                 matrix.setValuesBlockedRCV(self._first + rows[:, None], columns[:, None], blocks)
         matrix.assemble()

@@ -1,5 +1,6 @@
 """The entropy-stable DGSEM in flux-differencing form."""
 
+import copy
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -9,10 +10,13 @@ import numpy as np
 
 from sbp_firedrake.analysis.coefficients import Loads, Reference, require_reference, vector_in
 from sbp_firedrake.analysis.forces import Force, Moment, SurfaceValues, force_on, moment_on
+from sbp_firedrake.analysis.mean_fields import as_mean_fields
 from sbp_firedrake.codegen.lanes import aligned_zeros
 from sbp_firedrake.equations.base import Equations, TwoPointFunction
+from sbp_firedrake.equations.gas.navier_stokes import is_turbulent
 from sbp_firedrake.equations.gas.potential import with_potential
 from sbp_firedrake.equations.gas.sources import ConstantMassFlow
+from sbp_firedrake.equations.gas.walls import SlipWall
 from sbp_firedrake.equations.hooks import is_gas
 from sbp_firedrake.equations.nodes import coefficient_columns
 from sbp_firedrake.equations.sources import Source
@@ -23,16 +27,18 @@ from sbp_firedrake.geometry.metrics import Metrics, compute_metrics, metric_arra
 from sbp_firedrake.inputs.boundaries import Boundaries, Join
 from sbp_firedrake.inputs.coefficients import coefficient_data
 from sbp_firedrake.inputs.data import Data
-from sbp_firedrake.inputs.sources import source_terms
+from sbp_firedrake.inputs.sources import all_sources
 from sbp_firedrake.inputs.values import EvaluationPoints
+from sbp_firedrake.inputs.variables import time_of
 from sbp_firedrake.kernels.sources import SourceTerms
 from sbp_firedrake.meshes.layout import cell_nodes, nodal_space, owned_nodes, reference_cell
-from sbp_firedrake.parallel import require_agreement
+from sbp_firedrake.parallel import require_agreement, warn
 from sbp_firedrake.schemes.annotation import record_refusal
 from sbp_firedrake.schemes.dgsem.boundary_part import BoundaryPart
 from sbp_firedrake.schemes.dgsem.flux_choices import CHANDRASHEKAR, MATRIX, FluxChoices
 from sbp_firedrake.schemes.dgsem.grouping import cell_groups
 from sbp_firedrake.schemes.dgsem.layout import Geometry, RhsLayout, Terms
+from sbp_firedrake.schemes.dgsem.lengths import first_node_share, set_lengths, warn_of_thick_cells
 from sbp_firedrake.schemes.dgsem.levels import LevelBuilder
 from sbp_firedrake.schemes.dgsem.periodicity import join_boundaries, suggest_joins
 from sbp_firedrake.schemes.dgsem.rhs import RightHandSide
@@ -157,6 +163,8 @@ class Discretization(Scheme):
     >>> q = scheme.interpolate(stream)
     """
 
+    _has_warned_of_walls = False
+
     def __init__(
         self,
         mesh: fd.MeshGeometry,
@@ -172,9 +180,20 @@ class Discretization(Scheme):
         interior_penalty: float = 1.0,
         source: Any = None,
     ) -> None:
+        self._arguments: dict[str, Any] = {
+            "equations": equations,
+            "metrics": metrics,
+            "volume_flux": volume_flux,
+            "dissipation": dissipation,
+            "surface_flux": surface_flux,
+            "shock_capturing": shock_capturing,
+            "boundary_conditions": copy.copy(boundary_conditions),
+            "interior_penalty": interior_penalty,
+            "source": copy.copy(source) if isinstance(source, list) else source,
+        }
         cell = reference_cell(mesh, degree)
         given = equations_on(mesh, equations)
-        sources = source_terms(source, given, cell.dimension)
+        sources = all_sources(source, given, cell.dimension)
         equations, sources = with_potential(given, sources, mesh)
         shocks = shock_options(shock_capturing, equations)
         choices = FluxChoices(volume_flux, dissipation, surface_flux)
@@ -218,6 +237,17 @@ class Discretization(Scheme):
         )
         patches = [boundary.patch for boundary in self._boundaries]
         given_coefficients, coefficients = coefficient_data(equations, self._evaluation_points)
+        walls = [
+            self._parts.faces[x.mask] for x in self._boundaries if x.patch.condition.is_no_slip
+        ]
+        walls = [self._parts.faces[:0], *walls]
+        set_lengths(
+            given_coefficients,
+            points,
+            geometry.positions,
+            weights.dat.data_ro,
+            np.concatenate(walls),
+        )
         all_terms = Terms(fluxes, self._penalty, patches, terms, coefficients)
         layout = RhsLayout(all_terms, linked, cell_groups(points, linked.mortars, self._unknowns))
         self._operator = RightHandSide(layout, shocks, self._evaluation_points)
@@ -235,6 +265,39 @@ class Discretization(Scheme):
         self.system.level_builder = partial(
             _level_builder, all_terms, metrics, self._joins, self._parts, self._evaluation_points
         )
+
+    def on(
+        self, mesh: fd.MeshGeometry | None = None, *, degree: int | None = None
+    ) -> "Discretization":
+        """Make the same scheme on another mesh, or at another degree.
+
+        Parameters
+        ----------
+        mesh
+            The mesh, by default this one. Data that is written in UFL belongs to one mesh, so for
+            another it must be numbers, Constants or functions ``f(x, t)``.
+        degree
+            The polynomial degree, by default this one.
+
+        Returns
+        -------
+        Discretization
+            A new scheme, to which `transfer` brings a state.
+
+        Examples
+        --------
+        >>> higher = scheme.on(degree=4)
+        >>> q_higher = higher.transfer(q)
+        """
+        mesh, degree = (
+            self.mesh if mesh is None else mesh,
+            self.degree if degree is None else degree,
+        )
+        return Discretization(mesh, degree=degree, **self._arguments)
+
+    def _check_walls(self, q: fd.Function) -> None:
+        if is_turbulent(self.equations) and not self._has_warned_of_walls:
+            self._has_warned_of_walls = warn_of_thick_cells(self.system, self.states(q), time_of(q))
 
     def cell_blending(self, q: fd.Function) -> np.ndarray:
         """Return the values of `blending` in the cells that this rank owns.
@@ -377,7 +440,7 @@ class Discretization(Scheme):
         Parameters
         ----------
         q
-            The conserved variables.
+            The conserved variables, or for the mean in time an `Average` or its `fields`.
         boundary
             A name, an id, a tuple of them, or ``"on_boundary"`` for all boundaries.
         t
@@ -402,7 +465,7 @@ class Discretization(Scheme):
         Parameters
         ----------
         q
-            The conserved variables.
+            The conserved variables, or for the mean in time an `Average` or its `fields`.
         boundary
             A name, an id, a tuple of them, or ``"on_boundary"`` for all boundaries.
         about
@@ -435,7 +498,7 @@ class Discretization(Scheme):
         Parameters
         ----------
         q
-            The conserved variables.
+            The conserved variables, or for the mean in time an `Average` or its `fields`.
         boundary
             A name, an id, a tuple of them, or ``"on_boundary"`` for all boundaries.
         reference
@@ -469,7 +532,7 @@ class Discretization(Scheme):
         Parameters
         ----------
         q
-            The conserved variables.
+            The conserved variables, or for the mean in time an `Average` or its `fields`.
         boundary
             A name, an id, a tuple of them, or ``"on_boundary"`` for all boundaries.
         reference
@@ -502,7 +565,7 @@ class Discretization(Scheme):
         Parameters
         ----------
         q
-            The conserved variables.
+            The conserved variables, or for the mean in time an `Average` or its `fields`.
         t
             The time for boundary data. The default is the time of `q`.
 
@@ -523,13 +586,29 @@ class Discretization(Scheme):
         """
         if not is_gas(gas := self.equations):
             raise TypeError(f"Only a gas exerts a force, and {type(gas).__name__} is not one.")
+        if means := as_mean_fields(q, self):
+            if means.tractions is None:
+                raise ValueError("This Average has no means on a wall.")
+            if means.caveat:
+                warn(self.comm, means.caveat)
+            return means.tractions
+        return self._tractions(q, t, only_walls=False)
+
+    def _tractions(self, q: fd.Function, t: float | None, *, only_walls: bool) -> Tractions:
+        gas = self.equations
         states = self.physical_states(q, t := time_for(q, t))
         rhs, values = self._rhs(q, t) if gas.viscous else None, {}
         if rhs is None:
             with self._working_at(t):
                 self.system.refresh_for(q, t)
+        has_y_plus = is_turbulent(gas) or any(
+            "depth" in x.data.kinds.values() for x in self._boundaries
+        )
+        share = first_node_share(self.cell.operator.nodes) if has_y_plus else None
         for number, part in enumerate(self._boundaries):
+            if only_walls and not isinstance(part.data.condition, SlipWall):
+                continue
             traces = self._operator.traces(number) if gas.viscous else None
-            point = self.system.boundary_point(part.data, states[part.data.nodes], t)
-            values[part] = values_on_part(part, point, self._penalty, traces)
+            point = self.system.boundary_point(part.data, states, t)
+            values[part] = values_on_part(part, point, self._penalty, traces, share)
         return Tractions(self.comm, self.cell, self._parts, self._joins, values, rhs)

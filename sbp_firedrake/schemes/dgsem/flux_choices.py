@@ -9,7 +9,7 @@ from sbp_firedrake.equations.base import Equations, TwoPointFunction, rusanov
 from sbp_firedrake.equations.faces import NumericalFluxes
 from sbp_firedrake.equations.flux_checks import check_nonconservative, check_two_point_function
 from sbp_firedrake.equations.sources import Source
-from sbp_firedrake.equations.structure import is_nonconservative
+from sbp_firedrake.equations.structure import is_nonconservative, overrides
 from sbp_firedrake.errors import require_choice
 
 
@@ -35,6 +35,11 @@ def _choose(name: str, choice: Any, equations: Equations) -> TwoPointFunction:
     return choices[require_choice(name, choice, choices)]
 
 
+def _has_balance(equations: Equations, dimension: int) -> bool:
+    """Return whether the equations hold a steady balance, which Rusanov's flux would disturb."""
+    return overrides(equations, "dissipated_state") and is_nonconservative(equations, dimension)
+
+
 class FluxChoices(NamedTuple):
     """These are the arguments with which a user chooses the fluxes."""
 
@@ -51,7 +56,7 @@ class FluxChoices(NamedTuple):
             raise ValueError("surface_flux is the whole flux. Give it or dissipation, not both.")
         if self.surface_flux is None:
             del given["surface_flux"]
-            if has_shocks and self.dissipation is MATRIX:
+            if has_shocks and self.dissipation is MATRIX and not _has_balance(equations, dimension):
                 given["surface_flux"] = rusanov
         fluxes = {name: _choose(name, choice, equations) for name, choice in given.items()}
         for name, function in fluxes.items():

@@ -41,11 +41,13 @@ class KernelLinearization:
 
     @cached_property
     def _colouring(self) -> Colouring:
-        return Colouring(self._stencil.graph(), self._groups.unknowns)
+        return Colouring(self._stencil.graph(), self._groups.unknowns, self._groups.cell.node_count)
 
-    def new_matrix(self) -> PETSc.Mat:
-        return self._colouring.new_matrix()
+    def new_matrix(self, omits_cells: bool = False) -> PETSc.Mat:
+        return self._colouring.new_matrix(omits_cells)
 
-    def assemble(self, states: np.ndarray, t: float, matrix: PETSc.Mat) -> None:
+    def assemble(
+        self, states: np.ndarray, t: float, matrix: PETSc.Mat, cells: np.ndarray | None = None
+    ) -> None:
         self._groups.pack(states, self._arrays["states"])
-        self._colouring.fill(matrix, partial(self._multiply, t))
+        self._colouring.fill(matrix, partial(self._multiply, t), cells)

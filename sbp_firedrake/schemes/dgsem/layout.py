@@ -19,9 +19,10 @@ from sbp_firedrake.codegen.lanes import (
 )
 from sbp_firedrake.codegen.loops import Loop
 from sbp_firedrake.codegen.passes import LoopPass, Pass, overlapped
-from sbp_firedrake.equations.boundary_conditions import BoundaryCondition
+from sbp_firedrake.equations.boundary_conditions import BoundaryCondition, reads_opposite
 from sbp_firedrake.equations.faces import NumericalFluxes
 from sbp_firedrake.equations.nodes import coefficient_rotation
+from sbp_firedrake.equations.structure import has_added_diffusivity
 from sbp_firedrake.geometry.exchange import LaneExchange, fetch
 from sbp_firedrake.geometry.face_points import FaceLinks, Points, normals
 from sbp_firedrake.geometry.groups import CellGroups
@@ -141,9 +142,17 @@ class RhsLayout:
             self._side(patch.points, self._jacobian[patch.points.node])
             | {f"data{number}": array for number, array in enumerate(patch.data.values())}
             | {"positions": by_chunk(self.sources.positions[patch.points.node])}
-            | {"time": self.sources.time}
+            | {
+                "time": self.sources.time,
+                "outer_index": self._state_index(points.opposite(patch.points)),
+            }
             for patch in self.patches
         ]
+
+    def _read_points(self, patch: Patch) -> list[Points]:
+        """Return the points whose states a patch's kernels read."""
+        is_deep = reads_opposite(patch.condition, self.numerical_fluxes.equations)
+        return [patch.points, self.points.opposite(patch.points)][: 1 + is_deep]
 
     def _turns(self, points: Points) -> np.ndarray:
         """Return the group of each point's cell."""
@@ -250,7 +259,10 @@ class RhsLayout:
         ):
             local.append(
                 face_pass(
-                    boundary_kernel(fluxes, sizes, patch.condition), part, arrays, patch.points
+                    boundary_kernel(fluxes, sizes, patch.condition),
+                    part,
+                    arrays,
+                    *self._read_points(patch),
                 )
             )
         linked = [*self._rotation, face_pass(kernel, _LINKED, self._linked, self._near)]
@@ -270,6 +282,8 @@ class RhsLayout:
         if self.numerical_fluxes.lifts_gradients:
             terms = aligned_zeros((groups.count, count, dimension, dimension, LANES))
             viscous["viscous_metrics"] = terms
+        if has_added_diffusivity(self.numerical_fluxes.equations):
+            viscous["added_diffusivity"] = aligned_zeros((groups.count, cell.node_count, LANES))
         if self.numerical_fluxes.equations.viscous:
             own = groups.count * LANES * cell.face_nodes.size
             self.traces = Buffer(len(self.sizes.diffused), [own, *self._counts], len(self._places))
@@ -333,7 +347,8 @@ class RhsLayout:
             turns = self._turns(patch.points)
             last = chunk_turns(turns, np.maximum)
             ready[patch.points.number] = last.repeat(FACE_CHUNK)[: len(turns)]
-            local.append(LoopPass(loop, {"inner": "states"}, chunk_turns(turns), delays=last))
+            read = dict.fromkeys(["inner", "outer"][: len(self._read_points(patch))], "states")
+            local.append(LoopPass(loop, read, chunk_turns(turns), delays=last))
         exchange, linked = self._link(
             self._places, self._far.number, traces.part(_LINKED), list(self.sizes.diffused)
         )

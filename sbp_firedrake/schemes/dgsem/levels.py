@@ -124,6 +124,8 @@ class LevelledRhs(RightHandSide):
         Those of all evaluations since the last `reset` count too.
         """
         self._factors[:] = factors
+        if self.added_diffusivity:
+            self.added_diffusivity(states=states.ctypes.data)
         self._rate_loop(states=states.ctypes.data)
         rates = self._rates[self.groups.slots]
         if self._migration:

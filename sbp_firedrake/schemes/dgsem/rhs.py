@@ -19,6 +19,7 @@ from sbp_firedrake.codegen.loops import Loop
 from sbp_firedrake.codegen.passes import Arrays, LoopPass, Pass, add_to_batch, run
 from sbp_firedrake.inputs.values import EvaluationPoints
 from sbp_firedrake.kernels.cells import cell_kernel
+from sbp_firedrake.kernels.diffusivity import added_diffusivity_kernel
 from sbp_firedrake.kernels.faces import boundary_kernel, interior_kernel
 from sbp_firedrake.kernels.hanging import mortar_kernel
 from sbp_firedrake.kernels.local_steps import inflow_kernel
@@ -60,11 +61,16 @@ class RightHandSide:
         self._passes: list[Pass] = layout.face_passes(
             interior_kernel, boundary_kernel, mortar_fluxes
         )
-        self.subcells = None
+        self.subcells, self.added_diffusivity = None, None
+        if "added_diffusivity" in arrays:
+            self.added_diffusivity = over_groups(
+                added_diffusivity_kernel(layout.numerical_fluxes, cell)
+            ).loop
         if shocks:
             self.subcells = SubcellBlending(
                 layout, shocks, evaluation_points, arrays, self._admissibility
             )
+            self.subcells.added_diffusivity = self.added_diffusivity
             self._passes += self.subcells.passes
         else:
             self._passes.append(

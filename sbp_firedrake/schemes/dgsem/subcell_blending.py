@@ -47,7 +47,11 @@ class SubcellBlending:
         The Constants that the indicator and the step depend on.
     has_limiter
         True unless the user has switched the positivity limiter off.
+    added_diffusivity
+        The operator's loop of that name, which the step needs.
     """
+
+    added_diffusivity: Loop | None = None
 
     def __init__(
         self,
@@ -144,6 +148,8 @@ class SubcellBlending:
         self._time[0] = t
         self._admissibility.reset()
         self._fastest[:] = 0
+        if self.added_diffusivity:
+            self.added_diffusivity(states=states.ctypes.data)
         run(self._step_passes, {"states": states})
         rates = self._fastest.reshape(2, -1).max(axis=1)
         if not self._admissibility.holds():

@@ -1,6 +1,7 @@
 """The stresses and the heat flux of the DGSEM on its boundaries."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,8 +24,12 @@ def values_on_part(
     point: BoundaryPoint,
     penalty: float,
     traces: np.ndarray | None,
+    first_node: float | None,
 ) -> SurfaceValues:
-    """Return the values on a part. For a viscous gas, `traces` holds the interior F_v·N there."""
+    """Return the values on a part. For a viscous gas, `traces` holds the interior F_v·N there.
+
+    If y⁺ is wanted, `first_node` is that node's distance from the wall over its cell's thickness.
+    """
     condition, gas, inner = part.patch.condition, point.equations, point.inner
     area, dimension = np.linalg.norm(part.data.normals, axis=1), len(point.normal)
     normals = part.data.normals / area[:, None]
@@ -36,7 +41,7 @@ def values_on_part(
         viscous += condition.penalty(point, penalty * area / part.jacobian)
         flux = evaluate(viscous, area.shape)
         if isinstance(condition, SlipWall):
-            velocity = condition.wall_node(point).velocity
+            velocity = condition.wall_velocity(point)
         else:
             velocity = mean(inner.velocity, condition.outer(point).velocity)
         parts = parts_of(gas)
@@ -46,7 +51,17 @@ def values_on_part(
     # The pressure of a wall's own flux closes the balance of momentum, and is adjoint consistent.
     pressure = condition.pressure(point) if isinstance(condition, SlipWall) else inner.pressure
     positions, areas = part.data.positions, part.data.areas
-    return SurfaceValues(positions, normals, areas, np.asarray(pressure), stress, heat)
+    values = SurfaceValues(positions, normals, areas, np.asarray(pressure), stress, heat)
+    if first_node is None:
+        return values
+    density, viscosity = np.asarray(
+        evaluate([inner.density, gas.viscosity_at(inner)], area.shape)
+    ).T
+    friction = np.linalg.norm(values.tangential_stress, axis=1)
+    with np.errstate(all="ignore"):
+        return replace(
+            values, y_plus=first_node * part.data.depths * np.sqrt(density * friction) / viscosity
+        )
 
 
 class Tractions:
@@ -77,6 +92,32 @@ class Tractions:
         """This is another name for `rhs`."""
         return self.rhs
 
+    @property
+    def parts(self) -> list[SurfaceValues]:
+        """These are this rank's values for each of the scheme's conditions."""
+        return list(self._values.values())
+
+    def with_parts(self, parts: list[SurfaceValues]) -> "Tractions":
+        """Return the tractions that have other values on the same boundaries.
+
+        Parameters
+        ----------
+        parts
+            The values in place of `parts`.
+
+        Returns
+        -------
+        Tractions
+            A new object, with no `rhs`.
+
+        Examples
+        --------
+        >>> tractions = scheme.tractions(q)
+        >>> same = tractions.with_parts(tractions.parts)
+        """
+        values = dict(zip(self._values, parts, strict=True))
+        return Tractions(self._comm, self._cell, self._names, self._joins, values, None)
+
     def own(self, boundary: Any) -> SurfaceValues:
         """Return the values at the nodes of a boundary that this rank owns.
 
@@ -98,6 +139,13 @@ class Tractions:
         for join in self._joins if boundary != REST else ():
             if self._names.count(chosen & (join.first | join.second)):
                 raise ValueError(f"There is no force on {join.subject}, which are periodic.")
+        lacking = chosen.copy()
+        for mask in [*(x.first | x.second for x in self._joins), *(x.mask for x in self._values)]:
+            lacking[mask] = False
+        if self._names.count(lacking):
+            raise ValueError(
+                f"An Average has means only on walls, and {boundary!r} is not all wall."
+            )
         parts = [
             values.select(np.repeat(chosen[part.mask], self._cell.face_size))
             for part, values in self._values.items()

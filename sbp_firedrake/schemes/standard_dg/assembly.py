@@ -54,12 +54,14 @@ class _FormLinearization:
     def _assembled(self) -> Any:
         return self._assembler.allocate()
 
-    def new_matrix(self) -> PETSc.Mat:
+    def new_matrix(self, omits_cells: bool = False) -> PETSc.Mat:
         # With one unknown Firedrake makes an AIJ matrix, and the preconditioner needs BAIJ.
         return self._assembled.petscmat.convert("baij", PETSc.Mat())
 
     @_ignore_overflow
-    def assemble(self, states: np.ndarray, t: float, matrix: PETSc.Mat) -> None:
+    def assemble(
+        self, states: np.ndarray, t: float, matrix: PETSc.Mat, cells: np.ndarray | None = None
+    ) -> None:
         self._terms.set_state(states, t)
         self._assembler.assemble(tensor=self._assembled)
         self._assembled.petscmat.copy(matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
@@ -70,6 +72,7 @@ class Assembly:
     """This is the `Operator` of a weak form, which Firedrake assembles."""
 
     subcells = None
+    added_diffusivity: Any = None
 
     def __init__(self, terms: WeakForm, form: Any, weights: np.ndarray, groups: CellGroups) -> None:
         require_agreement(terms.mesh.comm, "the weak form", form.signature())

@@ -1,7 +1,6 @@
 """The standard discontinuous Galerkin method, written in UFL forms."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -13,7 +12,7 @@ from sbp_firedrake.constants import is_ufl
 from sbp_firedrake.equations.base import Equations
 from sbp_firedrake.equations.boundary_conditions import BoundaryCondition
 from sbp_firedrake.equations.gas.sources import ConstantMassFlow, Gravity
-from sbp_firedrake.equations.nodes import EMPTY, coefficient_count
+from sbp_firedrake.equations.nodes import EMPTY, coefficients_of
 from sbp_firedrake.equations.parameters import Parameter
 from sbp_firedrake.equations.sources import Source
 from sbp_firedrake.equations.structure import is_nonconservative
@@ -24,9 +23,9 @@ from sbp_firedrake.geometry.groups import CellGroups
 from sbp_firedrake.geometry.metrics import compute_metrics, inverse_cell_widths
 from sbp_firedrake.inputs.boundaries import Boundaries
 from sbp_firedrake.inputs.boundary_data import BoundaryData
-from sbp_firedrake.inputs.coefficients import coefficient_data
+from sbp_firedrake.inputs.coefficients import as_function, coefficient_data
 from sbp_firedrake.inputs.data import Data
-from sbp_firedrake.inputs.sources import source_terms
+from sbp_firedrake.inputs.sources import all_sources
 from sbp_firedrake.meshes.coordinates import true_coordinates
 from sbp_firedrake.meshes.layout import nodal_space, reference_cell
 from sbp_firedrake.schemes.scheme import Scheme, equations_on
@@ -71,7 +70,8 @@ class StandardDG(Scheme):
     - shock capturing, and the methods `indicator`, `blending` and `cell_blending`;
     - a choice of fluxes or of metric terms;
     - non-conservative terms, and so `IdealMHD` and a well-balanced `Gravity`;
-    - sources that need gradients, and a `PressureOutlet` that does not reflect;
+    - turbulence models, the wall law, and sources that need gradients;
+    - a `PressureOutlet` that does not reflect;
     - hanging faces, and boundaries joined by `Periodic` or declared periodic in a mesh file. A mesh
       that is periodic in itself works, but one from Firedrake needs three cells across or more.
 
@@ -118,7 +118,7 @@ class StandardDG(Scheme):
         equations, degree = equations_on(mesh, equations), cell.degree
         variant = _VARIANTS[require_choice("quadrature", quadrature, _VARIANTS)]
         penalty = require_number("interior_penalty", interior_penalty, above=0)
-        sources = source_terms(source, equations, cell.dimension)
+        sources = all_sources(source, equations, cell.dimension)
         _refuse_two_point_terms(equations, sources, cell.dimension)
         metrics = compute_metrics(mesh, degree, "analytic")
         if true_coordinates(mesh) is not mesh.coordinates:
@@ -154,11 +154,10 @@ class StandardDG(Scheme):
         penalty_scale = fd.Function(nodal_space(mesh, 0, (), "spectral"))
         inverse_width = inverse_cell_widths(metrics, cell).max(axis=(1, 2))
         penalty_scale.dat.data[:] = penalty * cell.size**2 * inverse_width
-        vector, on_change = EMPTY, None
-        if count := coefficient_count(equations):
-            held = _NodalData(self, {"all": Parameter(None, count)}, slice(None), variant)
-            vector, on_change = held.vectors["all"], partial(held.receive, "all")
-        given, coefficients = coefficient_data(equations, self._evaluation_points, on_change)
+        given, coefficients = coefficient_data(equations, self._evaluation_points)
+        vector = (
+            components(as_function(coefficients, self._evaluation_points)) if given.kinds else EMPTY
+        )
         terms = WeakForm(equations, fd.Function(self.function_space), vector, penalty_scale)
         rule = (mesh, quadrature, quadrature_degree)
         form = terms.cell_term() * with_rule(fd.dx, *rule)
@@ -168,15 +167,26 @@ class StandardDG(Scheme):
         all_points, boundaries = FacePoints(mesh, cell), []
         for key, mask in masks.items():
             condition, points = (boundary_conditions or {})[key], all_points.on(parts.faces[mask])
-            if any(each.kind == "memory" for each in condition.data(equations).values()):
-                raise ValueError(
-                    f"StandardDG cannot keep the memory that this {type(condition).__name__} needs "
-                    "between steps, as one with reflecting=False does. Use Discretization."
-                )
+            kinds = {each.kind for each in condition.data(equations).values()}
+            for kind, option in [("memory", "reflecting=False"), ("depth", "wall_model=True")]:
+                if kind in kinds:
+                    raise ValueError(
+                        f"StandardDG cannot give the {kind} that this {type(condition).__name__} "
+                        f"needs, as one with {option} does. Use Discretization."
+                    )
             # The data is held on LGL nodes, so that its trace depends only on the face's nodes.
             held = _NodalData(self, condition.data(equations), points.node)
             boundaries.append(
-                BoundaryData(key, condition, equations, cell, metrics, points, held.receive)
+                BoundaryData(
+                    key,
+                    condition,
+                    equations,
+                    cell,
+                    metrics,
+                    points,
+                    all_points.opposite(points).node,
+                    held.receive,
+                )
             )
             for measure in _boundary_measures(mesh, parts, mask):
                 form += terms.boundary_term(condition, held.vectors) * with_rule(measure, *rule)
@@ -208,7 +218,9 @@ class StandardDG(Scheme):
 
 def _refuse_two_point_terms(equations: Equations, sources: list[Source], dimension: int) -> None:
     """Refuse the terms that are defined by the DGSEM's two-point fluxes or lifted gradients."""
+    kinds = {x.kind for x in coefficients_of(equations).values() if isinstance(x, Parameter)}
     obstacles = {
+        "a turbulence model": bool(kinds & {"wall_distance", "filter_width"}),
         f"the nonconservative terms of {type(equations).__name__}": is_nonconservative(
             equations, dimension
         ),

@@ -11,6 +11,8 @@ from mpi4py import MPI
 
 from sbp_firedrake.schemes.system import System
 from sbp_firedrake.solvers.newton.cell_ilu import NODES_PER_CELL
+from sbp_firedrake.solvers.newton.direct import Direct, can_factor
+from sbp_firedrake.solvers.newton.two_level import TwoLevel
 from sbp_firedrake.solvers.run.petsc_callbacks import Callbacks
 
 # This is the relative size of the perturbation in a finite difference of the right-hand side.
@@ -53,6 +55,8 @@ class NewtonSystem:
         The matrix-free operator at the current state.
     matrix
         The assembled matrix for the preconditioner, which may lag behind the state.
+    operators
+        The two matrices to give to PETSc. The default preconditioner keeps its own to itself.
     is_fresh
         True if `matrix` was assembled at the current state.
     stage_function
@@ -71,17 +75,23 @@ class NewtonSystem:
         self.project: Callable[[np.ndarray], np.ndarray] = np.asarray
         self.blending: Callable[[], AbstractContextManager] = nullcontext
         self._states, self._rhs = (np.zeros(len(system.weights) * system.unknowns) for _ in "qr")
-        self.matrix = system.linearization.new_matrix()
-        if mat_type == "aij":
-            self.matrix.convert(mat_type)
-        nodes = system.values_per_cell // system.unknowns
-        self.matrix.assemble()
-        self.matrix.getDiagonalBlock().setAttr(NODES_PER_CELL, nodes)
+        self._levels = TwoLevel(system) if mat_type == "cells" else None
+        self.matrix = self._levels.matrix if self._levels else self._whole_matrix(mat_type)
         self.is_fresh, self._assembled_state = False, None
-        self._fresh_iterations = self._extra_iterations = 0
+        self._fresh_iterations = self._extra_iterations = self._failures = 0
         products = _MatrixFree(callbacks.guard(self._multiply))
         self.operator = PETSc.Mat().createPython(self.matrix.getSizes(), products, comm=system.comm)
         self.operator.setUp()
+        self.operators = self.operator, self.operator if self._levels else self.matrix
+
+    def _whole_matrix(self, mat_type: str) -> PETSc.Mat:
+        system = self._system
+        matrix = system.linearization.new_matrix()
+        if mat_type == "aij":
+            matrix.convert(mat_type)
+        matrix.assemble()
+        matrix.getDiagonalBlock().setAttr(NODES_PER_CELL, system.values_per_cell // system.unknowns)
+        return matrix
 
     def linearize_at(
         self,
@@ -104,6 +114,7 @@ class NewtonSystem:
         """Reassemble the `matrix`, once its lag has cost as many iterations as assembly does."""
         if self.is_fresh:
             self._fresh_iterations, self._extra_iterations = ksp.its, 0
+            self._failures = self._failures + 1 if ksp.getConvergedReason() < 0 else 0
         self._extra_iterations += max(ksp.its - self._fresh_iterations, 0)
         self.is_fresh = (
             is_outdated
@@ -114,19 +125,34 @@ class NewtonSystem:
             or self._extra_iterations > self._system.values_per_cell / 4
         )
         if self.is_fresh:
-            self._assemble()
+            self._assemble(ksp)
             self._assembled_state = self.matrix.stateGet()
 
-    def _assemble(self) -> None:
-        matrix = self.matrix
+    def factor_directly_if_failing(self, ksp: PETSc.KSP) -> bool:
+        """Replace the default preconditioner if GMRES keeps failing, and return whether so."""
+        has_failed_again = self._failures and self.is_fresh and ksp.getConvergedReason() < 0
+        if not (self._levels and has_failed_again and can_factor(self._system)):
+            return False
+        self._levels, self.matrix = None, self._whole_matrix("baij")
+        ksp.getPC().setPythonContext(Direct(self.matrix))
+        return True
+
+    def _assemble(self, ksp: PETSc.KSP) -> None:
+        matrix, cells = self.matrix, self._levels.blocks if self._levels else None
+        if cells is not None:
+            cells.fill(0)
         with self.blending():
-            self._system.linearization.assemble(self._states, self._t, matrix)
+            self._system.linearization.assemble(self._states, self._t, matrix, cells)
         diagonal = matrix.createVecLeft()
         diagonal.array.reshape(self._shape)[...] = -self._shift
         matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
         diagonal.array.reshape(self._shape)[...] = -self._row_scaling
         matrix.diagonalScale(L=diagonal)
         diagonal.destroy()
+        if self._levels:
+            self._levels.factor(-self._row_scaling, ksp.getOptionsPrefix())
+            if ksp.getPC().getPythonContext() is None:
+                ksp.getPC().setPythonContext(self._levels)
 
     def _multiply(self, direction: np.ndarray, product: np.ndarray) -> bool:
         change = self.project(direction.reshape(self._shape))

@@ -11,8 +11,19 @@ from petsctools import OptionsManager, flatten_parameters
 from sbp_firedrake.errors import require_choice, require_number
 from sbp_firedrake.parallel import require_agreement, warn
 from sbp_firedrake.schemes.system import System
+from sbp_firedrake.solvers.newton.two_level import coarse_defaults
 
-NEWTON_FAMILIES = ("snes_", "ksp_", "pc_", "sub_", "mat_", "mg_", "fieldsplit_", "redundant_")
+NEWTON_FAMILIES = (
+    "snes_",
+    "ksp_",
+    "pc_",
+    "sub_",
+    "mat_",
+    "mg_",
+    "fieldsplit_",
+    "redundant_",
+    "coarse_",
+)
 # These replace the iteration or the Jacobian that the solvers are built on.
 _REPLACEMENTS = ("snes_mf", "snes_fd", "snes_test_jacobian", "snes_compare", "snes_grid_sequence")
 # PETSc reads these, but a steady solve has its own convergence test and its own damping.
@@ -31,23 +42,38 @@ def refuse_replacements(given: Mapping[str, Any]) -> None:
 
 
 def matrix_type(given: Mapping[str, Any]) -> str:
-    """Return the matrix format: BAIJ, which is faster, unless the preconditioner needs AIJ."""
+    """Return the matrix format: BAIJ, which is faster, unless the preconditioner needs AIJ.
+
+    It is "cells", the default preconditioner's own, if the options choose no other.
+    """
+    is_chosen = any(x.startswith(("pc_", "sub_")) for x in given) or given.get("mat_type") == "aij"
+    if (
+        not is_chosen
+        and given.get("ksp_type") != "preonly"
+        and given.get("mat_type", "baij") == "baij"
+    ):
+        return "cells"
     takes_blocks = given.get("pc_type") not in ("gamg", "hypre", "ml", "fieldsplit", "sor")
     default = "baij" if takes_blocks else "aij"
     return require_choice("mat_type", given.get("mat_type", default), ("baij", "aij"))
 
 
-def linear_defaults(given: Mapping[str, Any]) -> dict[str, Any]:
+def linear_defaults(system: System, given: Mapping[str, Any]) -> dict[str, Any]:
     """Return the defaults that complete the user's options for the linear solver.
 
-    With none given, they select GMRES and block Jacobi, with `CellILU` on each rank.
+    With none given, they select GMRES and the `TwoLevel` preconditioner.
     """
     defaults: dict[str, Any] = {}
+    if has_levels := matrix_type(given) == "cells":
+        defaults |= coarse_defaults(system, given)
     if "ksp_type" not in given:
-        defaults |= {"ksp_type": "gmres", "ksp_pc_side": "right"}
+        # An iterative coarse solve is not a linear map.
+        is_linear = (defaults | dict(given)).get("coarse_ksp_type", "preonly") == "preonly"
+        defaults |= {"ksp_type": "gmres" if is_linear else "fgmres", "ksp_pc_side": "right"}
     if given.get("ksp_type", "gmres").endswith("gmres"):
         defaults |= {"ksp_gmres_restart": 100}
     kind = given.get("pc_type", "lu" if given.get("ksp_type") == "preonly" else "bjacobi")
+    kind = "python" if has_levels else kind
     defaults |= {"pc_type": kind, "ksp_max_it": 200}
     if kind == "lu":
         defaults |= {"pc_factor_mat_solver_type": "mumps"}
@@ -98,7 +124,7 @@ class SteadyOptions:
         self.mat_type, self._has_checked = matrix_type(given), False
         self._ignored = [name for name in given if _IGNORED_WHEN_STEADY.fullmatch(name)]
         defaults = {"snes_linesearch_type": "none", "snes_max_it": 200, "ksp_rtol": 1e-3}
-        for name, value in (defaults | linear_defaults(given)).items():
+        for name, value in (defaults | linear_defaults(system, given)).items():
             self._options.set_default_parameter(name, value)
 
     def number(self, name: str, default: float) -> float:

@@ -14,6 +14,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from sbp_firedrake.equations.gas.navier_stokes import is_turbulent
 from sbp_firedrake.parallel import on_any_rank
 from sbp_firedrake.schemes.system import System
 from sbp_firedrake.solvers.newton.linear_system import NewtonSystem, residual_scaling
@@ -61,7 +62,7 @@ class PseudoTransientNewton:
         self._regions = connected_regions(system, self.linear.matrix)
         self.cfl, self.damping, self.is_frozen = 1.0, 1.0, False
         snes.setFunction(callbacks.guard(self._function), self.vector.duplicate())
-        snes.setJacobian(callbacks.guard(self._jacobian), self.linear.operator, self.linear.matrix)
+        snes.setJacobian(callbacks.guard(self._jacobian), *self.linear.operators)
         snes.setLineSearchPreCheck(callbacks.guard(self._damp))
 
     def start(self, states: np.ndarray, t: float) -> None:
@@ -70,15 +71,27 @@ class PseudoTransientNewton:
         self.states[...], self._t = states, t
         self._magnitudes = system.magnitudes(states)
         self._row_scaling = residual_scaling(system, self._magnitudes)
-        self.linear.blending, self.is_frozen = nullcontext, False
+        self.linear.blending, self.is_frozen, self._last_norm = nullcontext, False, 0.0
+        self._is_nonlinear = is_turbulent(system.equations)
         self.invariants = find_invariants(self._regions, self.states, self._rhs)
         self.linear.project = self.invariants.project
         self._cycles = CycleDetector(system.comm)
-        if system.blending:
+        self._start_blending()
+
+    def jump_to(self, states: np.ndarray) -> bool:
+        """Go on from better `states`, with the same invariants. False means they are not valid."""
+        states = self.states + self.invariants.project(states - self.states)
+        if is_valid := self._rhs(states) is not None:
+            self.states[...] = states
+            self._start_blending()
+        return is_valid
+
+    def _start_blending(self) -> None:
+        if blending := self._system.blending:
             # Where shocks have yet to form, they do so at first order.
             self.rhs()
-            has_shocks = on_any_rank(system.comm, system.blending.alpha.any())
-            self._lag_blending(system.blending.alpha.copy() if has_shocks else 1.0)
+            has_shocks = on_any_rank(self._system.comm, blending.alpha.any())
+            self._lag_blending(blending.alpha.copy() if has_shocks else 1.0)
 
     def _lag_blending(self, earlier: np.ndarray | float) -> None:
         assert self._system.blending is not None
@@ -136,13 +149,18 @@ class PseudoTransientNewton:
         self.linear.linearize_at(
             self.states.ravel(), self._t, self._shift, self._row_scaling, self._magnitudes
         )
-        self.linear.refresh(snes.getKSP())
+        is_direct = self.linear.factor_directly_if_failing(snes.getKSP())
+        # In a strongly nonlinear problem, an old preconditioner pays only in the last steps.
+        is_converging = (norm := snes.getFunctionNorm()) < self._last_norm / _MAX_GROWTH
+        self._last_norm = norm
+        self.linear.refresh(snes.getKSP(), is_direct or (self._is_nonlinear and not is_converging))
 
     def _damp(self, x: PETSc.Vec, negative_step: PETSc.Vec) -> bool:
         """Damp the Newton step, and adapt the CFL number to how well it did."""
         step = -self.linear.project(negative_step.array.reshape(self.states.shape))
         self.damping, residual_ratio = self._line_search(step)
         negative_step.array[:] = -self.damping * step.ravel() if self.damping else 0.0
+        self._is_nonlinear |= self.damping < 1
         if self.damping == 1:
             growth = max(1 / max(residual_ratio, 1 / _MAX_GROWTH), _MIN_GROWTH)
         else:

@@ -3,6 +3,7 @@
 import math
 import weakref
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -13,7 +14,7 @@ from pyadjoint import stop_annotating
 from sbp_firedrake.errors import ConvergenceError, require_number
 from sbp_firedrake.inputs.clock import at_time
 from sbp_firedrake.inputs.variables import stamp, time_of
-from sbp_firedrake.parallel import on_any_rank, raise_if_any_rank_failed, warn
+from sbp_firedrake.parallel import on_any_rank, raise_if_any_rank_failed, require_agreement, warn
 from sbp_firedrake.schemes.annotation import record_refusal
 from sbp_firedrake.schemes.scheme import Scheme
 from sbp_firedrake.solvers.newton.options import SteadyOptions
@@ -22,6 +23,7 @@ from sbp_firedrake.solvers.run.petsc_callbacks import Callbacks
 from sbp_firedrake.solvers.run.schedule import Output, RunRecord
 from sbp_firedrake.solvers.run.stops import Stops
 from sbp_firedrake.solvers.run.writer import Writer
+from sbp_firedrake.solvers.steady import sequencing
 from sbp_firedrake.solvers.steady.invariants import Invariant, describe_drift
 from sbp_firedrake.solvers.steady.pseudo_time import PseudoTransientNewton
 
@@ -34,6 +36,8 @@ _RESTART = _Reason.DIVERGED_INNER
 _DRIFTS = _Reason.DIVERGED_LOCAL_MIN
 # A smaller relative change of an integral that nothing determines is not worth a warning.
 _NEGLIGIBLE_CHANGE = 1e-6
+# From the solution at a lower degree, the steps can be almost Newton's at once.
+_CFL_FROM_LOWER_DEGREE = 1e5
 
 
 class SteadySolver:
@@ -56,6 +60,9 @@ class SteadySolver:
         (50 by default).
     options_prefix : str, optional
         The prefix of this solver's options on the command line.
+    lower_degrees : bool, optional
+        Whether to solve at a lower degree first, and start from that solution. By default it does
+        so from a uniform stream, with 40,000 unknowns or more and no shock capturing.
 
     Attributes
     ----------
@@ -67,6 +74,8 @@ class SteadySolver:
         The underlying PETSc nonlinear solver.
     steps : int
         The number of Newton steps taken, over all calls of `solve`.
+    lower_steps : int
+        The number of further steps that were taken at lower degrees.
     residuals : list of float
         The residual norm at the start of the last `solve` and after each of its steps, relative to
         the first.
@@ -74,8 +83,9 @@ class SteadySolver:
     Notes
     -----
     Pseudo-transient continuation is analysed by Kelley and Keyes (SIAM J. Numer. Anal. 35, 1998).
-    The default linear solver is GMRES, preconditioned on each rank by block ILU(0) with one block
-    per cell, as in Persson and Peraire (SIAM J. Sci. Comput. 30, 2008).
+    The default linear solver is GMRES. Its preconditioner solves at degree 0 over all ranks, and
+    then applies block ILU(0) with one block per cell on each rank, as in Persson and Peraire (SIAM
+    J. Sci. Comput. 30, 2008).
 
     Examples
     --------
@@ -97,11 +107,20 @@ class SteadySolver:
         *,
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str | None = None,
+        lower_degrees: bool | None = None,
     ) -> None:
         if not isinstance(scheme, Scheme):
             raise TypeError(f"scheme must be a Discretization or a StandardDG, not {scheme!r:.80}.")
         scheme.physical_states(q, time_of(q))
-        self.scheme, self.q, self.steps = scheme, q, 0
+        if not isinstance(lower_degrees, bool | None):
+            raise TypeError(
+                f"lower_degrees must be True, False or None, not {lower_degrees!r:.80}."
+            )
+        require_agreement(scheme.comm, "lower_degrees", repr(lower_degrees))
+        if lower_degrees and (obstacle := sequencing.obstacle(scheme, q)):
+            raise ValueError(f"lower_degrees=True cannot go with {obstacle}.")
+        self.scheme, self.q, self.steps, self.lower_steps = scheme, q, 0, 0
+        self._lower_degrees = lower_degrees
         self.residuals: list[float] = []
         self.record = RunRecord(self.t, is_steady=True)
         self._options = SteadyOptions(scheme.system, solver_parameters, options_prefix)
@@ -178,6 +197,7 @@ class SteadySolver:
         try:
             with at_time(self.t), stop_annotating(), self._stops:
                 self.record.edits += self._notice_changes()
+                self.scheme._check_walls(self.q)
                 writer.begin()
                 with writer.saving_if_interrupted(self._stops):
                     self._write(writer.at_start)
@@ -190,6 +210,7 @@ class SteadySolver:
             record_refusal("a SteadySolver", inputs, self.q)
         if failure:
             raise ConvergenceError(*failure)
+        self.scheme._check_walls(self.q)
         for message in caveats:
             warn(self.scheme.comm, message)
 
@@ -197,6 +218,9 @@ class SteadySolver:
         newton, self._first_norm, self._is_stale = self._newton, 0.0, True
         newton.cfl, self._frozen_at = self._options.first_cfl, 0
         self.scheme.rhs(self.q)  # This raises with the position, if dq/dt is not finite.
+        self._tries_lower_degree = self._lower_degrees
+        if self._lower_degrees is None:
+            self._tries_lower_degree = sequencing.is_worthwhile(self.scheme, self.q)
         with self._options.inserted():
             while True:
                 if self._is_stale:
@@ -211,6 +235,18 @@ class SteadySolver:
                     newton.cfl /= 10
                 elif reason != _RESTART:
                     return reason
+                elif self._tries_lower_degree:
+                    self._start_from_lower_degree()
+
+    def _start_from_lower_degree(self) -> None:
+        self._tries_lower_degree = False
+        parameters = {"pseudo_cfl": self._options.first_cfl}
+        make_solver = partial(SteadySolver, solver_parameters=parameters)
+        lower = sequencing.solve_at_lower_degree(self.scheme, self.q, make_solver, self._progress)
+        self.lower_steps += lower.steps
+        PETSc.garbage_cleanup(self.scheme.comm)
+        if lower.states is not None and self._newton.jump_to(lower.states):
+            self._newton.cfl = max(self._newton.cfl, _CFL_FROM_LOWER_DEGREE)
 
     def _after_step(self, iteration: int, norm: float) -> int:
         """Record the iterate, write the outputs, and return SNES's converged reason."""
@@ -223,7 +259,7 @@ class SteadySolver:
         if newton.is_frozen:
             norm = newton.norm(newton.rhs(frozen=True))
         relative = norm / self._first_norm if norm else 0.0
-        if iteration or not self.residuals:
+        if (is_first := not self.residuals) or iteration:
             self.residuals.append(relative)
             self.steps += bool(iteration)
             self._print_progress(relative, iteration)
@@ -235,12 +271,17 @@ class SteadySolver:
                 return _RESTART
         if number := self._stops.poll().signal:
             self._writer.interrupt(number, self._stops)
-        if reason := self._test_convergence(norm):
+        # After a lower degree, at least one step is taken, which brings q up to date.
+        if (iteration or not self.lower_steps or is_first) and (
+            reason := self._test_convergence(norm)
+        ):
             return reason
         if self.record.stop_requested:
             return _Reason.CONVERGED_ITS
         if len(self.residuals) > self.snes.max_it:
             return _Reason.DIVERGED_MAX_IT
+        if self._tries_lower_degree:
+            return _RESTART
         if iteration and newton.watch_for_cycle(norm):
             self._frozen_at, self._last_halved = self.steps, math.inf
             return _RESTART
@@ -361,7 +402,7 @@ class SteadySolver:
                     "\nThe gas is closed in and insulated, so a force or a moving wall may heat it "
                     "without end. Give a wall a temperature."
                 )
-        if step != self.steps:
+        if step != self.steps or self.lower_steps:
             self._copy_to_q(states)
             self._newton.states[...] = states
             self.record.edits += 1

@@ -51,7 +51,7 @@ class ImplicitStages:
         self._substep_failure: ConvergenceError | None = None
         self.restart()
         ts.setIFunction(callbacks.guard(self._function), ts.getSolution().duplicate())
-        ts.setIJacobian(callbacks.guard(self._jacobian), self._linear.operator, self._linear.matrix)
+        ts.setIJacobian(callbacks.guard(self._jacobian), *self._linear.operators)
         ts.getSNES().setInitialGuess(callbacks.guard(self._initial_guess))
         hooks.call_before_stages(callbacks.guard(self._begin_stage))
         # The stepper deals with a failure, as it does with a stage that is not physical.

@@ -275,7 +275,7 @@ def configure(
         # A quasi-Newton update may vanish far from the solution.
         stol = 0 if given.get("snes_type") == "qn" else 1e-10
         newton = {"snes_max_it": 25, "snes_stol": stol, "ksp_rtol": 1e-5}
-        defaults = newton | linear_defaults(given)
+        defaults = newton | linear_defaults(system, given)
     elif given.get("ts_type", "rk") == "rk":
         defaults |= _controller(given, str((defaults | given)["ts_rk_type"]), adaptor)
     for name, value in (defaults | {"ts_adapt_type": adaptor}).items():

@@ -218,6 +218,7 @@ class TimeStepper:
         with self._owning_time(), stops:
             writer.prepare()
             self.record.edits += self._notice_changes()
+            self.scheme._check_walls(self.q)
             writer.begin()
             self._view("-ts_view_pre")
             with writer.saving_if_interrupted(stops):

@@ -66,7 +66,7 @@ def test_units_and_options_do_not_change_the_answer(capsys, subtests):
     ]:
         with subtests.test(str(parameters)):
             snes = solved(scheme, q := scheme.interpolate(STREAM), **parameters).snes
-            assert snes.ksp.getPC().getType() == parameters.get("pc_type", "bjacobi")
+            assert snes.ksp.getPC().getType() == parameters.get("pc_type", "python")
             assert np.allclose(scheme.primitives(q).dat.data_ro, found, atol=1e-9)
     with pytest.warns(UserWarning, match="pc_gamg_threshold have no effect"):
         solved(scheme, scheme.interpolate(STREAM), pc_gamg_threshold=0.1)

@@ -1,0 +1,1 @@
+"""Turbulence models for `NavierStokes`, the law of the wall, and turbulent inflow."""

@@ -1,0 +1,112 @@
+"""The distance from each node to the curved faces of the walls, and to their periodic images."""
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy.spatial import KDTree
+
+from sbp_firedrake.geometry.face_points import FacePoints
+from sbp_firedrake.parallel import gather_rows
+from sbp_firedrake.reference_cell import ReferenceCell
+
+# The faces of so many nearest wall nodes, for each dimension of a face, are searched.
+_NEAREST = 8
+_NEWTON_STEPS, _POINTS_AT_ONCE = 6, 4096
+
+
+def _distinct(rows: np.ndarray) -> np.ndarray:
+    """Return one of each set of rows that are equal within the tolerance of periodic faces."""
+    found = []
+    while len(rows):
+        found.append(rows[0])
+        rows = rows[abs(rows - rows[0]).max(axis=1) > 1e-4]
+    return np.reshape(found, (len(found), rows.shape[1]))
+
+
+def _periodic_maps(points: FacePoints, positions: np.ndarray, size: float) -> np.ndarray:
+    """Return the identity and the motions to the adjoining periodic copies, as affine matrices."""
+    dimension, stride = positions.shape[1], points.cell.face_size
+    far, rotations = (
+        points.far_values(positions),
+        np.tile(np.eye(dimension), (len(points.far), 1, 1)),
+    )
+    for rows, matrix in points.rotations:
+        rotations[rows] = matrix
+    shifts = positions[points.near.node] - np.einsum("nij,nj->ni", rotations, far)
+    within = (positions[points.inner.node] - positions[points.outer.node])[::stride]
+    shifts = np.vstack([np.zeros(dimension), shifts[::stride], within, -within])
+    maps = np.tile(np.eye(dimension + 1), (len(shifts), 1, 1))
+    maps[1 : 1 + len(far) // stride, :-1, :-1], maps[:, :-1, -1] = (
+        rotations[::stride],
+        shifts / size,
+    )
+    shape = maps.shape[1:]
+    single = _distinct(gather_rows(points.comm, _distinct(maps.reshape(len(maps), -1))))
+    maps = single = single.reshape(-1, *shape)
+    # A copy across an edge or a corner takes one motion for each periodic direction.
+    for _ in range(min(len(single) // 2, dimension) - 1):
+        maps = _distinct((maps[:, None] @ single).reshape(-1, maps[0].size)).reshape(-1, *shape)
+    maps[:, :-1, -1] *= size
+    return maps
+
+
+def _to_faces(
+    cell: ReferenceCell, faces: np.ndarray, targets: np.ndarray, starts: np.ndarray
+) -> np.ndarray:
+    """Return each target's distance to its own face, by Newton steps from a face node."""
+    axes, line = cell.dimension - 1, cell.operator.nodes
+    to_modes = np.linalg.inv(legendre.legvander(line, cell.degree))
+    derivatives = [legendre.legder(to_modes, order) for order in range(3)]
+    xi = line[np.column_stack(np.unravel_index(starts, cell.shape[1:]))]
+    faces, least = faces - targets[:, None], np.full(len(targets), np.inf)
+    for _ in range(_NEWTON_STEPS + 1):
+        modes = legendre.legvander(xi, cell.degree)
+        along = np.stack([modes[..., : len(each)] @ each for each in derivatives], axis=2)
+        bases = along[:, 0]
+        if axes == 2:
+            first, second = along[:, 0, [0, 1, 0, 2, 0]], along[:, 1, [0, 0, 1, 0, 2]]
+            bases = (first[..., None] * second[:, :, None]).reshape(len(xi), 5, -1)
+        found = bases @ faces
+        gap, tangents, bends = found[:, 0], found[:, 1 : 1 + axes], found[:, 1 + axes :]
+        least = np.minimum(least, np.linalg.norm(gap, axis=1))
+        slope, matrix = (tangents @ gap[..., None])[..., 0], tangents @ tangents.swapaxes(1, 2)
+        # Without its curvature, the steps would overshoot on a convex wall.
+        matrix += (bends @ gap[..., None]).clip(min=0) * np.eye(axes)
+        # A coordinate that is held at the face's edge drops out of the step.
+        is_free = (abs(xi) < 1) | (xi * slope > 0)
+        matrix = np.where(is_free[:, None] & is_free[..., None], matrix, np.eye(axes))
+        xi = (xi - np.linalg.solve(matrix, (slope * is_free)[..., None])[..., 0]).clip(-1, 1)
+    return least
+
+
+def wall_distance(
+    points: FacePoints, positions: np.ndarray, walls: np.ndarray
+) -> np.ndarray | None:
+    """Return the distance from the nodal `positions` to all ranks' faces in `walls`, if any.
+
+    Every rank gets all wall faces. The cost is of order N log N. The call is collective.
+    """
+    comm, cell, own = points.comm, points.cell, points.on(walls).node
+    faces = gather_rows(comm, positions[own].reshape(len(walls), cell.face_size, cell.dimension))
+    if not len(faces):
+        return None
+    maps = _periodic_maps(
+        points, positions, max(comm.allgather(abs(positions - faces[0, 0]).max(initial=0)))
+    )
+    faces = np.concatenate([faces @ each[:-1, :-1].T + each[:-1, -1] for each in maps])
+    tree = KDTree(faces.reshape(-1, cell.dimension), balanced_tree=False)
+    count, distance = min(_NEAREST * (cell.dimension - 1) or 1, tree.n), np.empty(len(positions))
+    for first in range(0, len(positions), _POINTS_AT_ONCE):
+        some = slice(first, first + _POINTS_AT_ONCE)
+        gaps, nearest = tree.query(positions[some], range(1, count + 1))
+        distance[some], (face, start) = gaps[:, 0], np.divmod(nearest, cell.face_size)
+        if cell.dimension > 1:
+            keys = np.arange(len(face))[:, None] * len(faces) + face
+            rows, places = np.divmod(np.unique(keys, return_index=True)[1], count)
+            found = _to_faces(
+                cell, faces[face[rows, places]], positions[some][rows], start[rows, places]
+            )
+            np.minimum.at(distance[some], rows, found)
+    # A node that lies on a wall, but belongs to no wall face, is off it by round-off.
+    sizes = np.ptp(positions.reshape(-1, cell.node_count, cell.dimension), axis=1).min(axis=1)
+    noise = 1e-9 * np.repeat(sizes, cell.node_count) + 1e-15 * abs(positions).max(axis=1)
+    return np.where(distance > noise, distance, 0.0)

@@ -1,0 +1,80 @@
+"""The lengths that turbulence models ask of the geometry, and the check of the cells at walls."""
+
+from typing import Any
+
+import numpy as np
+
+from sbp_firedrake.equations.turbulence.wall_law import wall_units
+from sbp_firedrake.geometry.face_points import FacePoints
+from sbp_firedrake.geometry.wall_distance import wall_distance
+from sbp_firedrake.inputs.data import Data
+from sbp_firedrake.parallel import warn
+from sbp_firedrake.schemes.system import System
+from sbp_firedrake.symbolic import dot, evaluate
+
+# This is the distance to a wall that does not exist.
+_FAR = 1e30
+# Beyond this y⁺ of the first node off a wall, the friction is wrong by several per cent.
+_THICKEST = 15
+
+
+def set_lengths(
+    coefficients: Data,
+    points: FacePoints,
+    positions: np.ndarray,
+    weights: np.ndarray,
+    walls: np.ndarray,
+) -> None:
+    """Set the `coefficients` that are the filter width, or the distance to the faces `walls`."""
+    cell = points.cell
+    for name, kind in coefficients.kinds.items():
+        if kind == "filter_width":
+            widths = weights.reshape(-1, cell.node_count).sum(axis=1) ** (1 / cell.dimension)
+            coefficients.set(name, np.repeat(widths / cell.size, cell.node_count)[:, None])
+        elif kind == "wall_distance":
+            if (distance := wall_distance(points, positions, walls)) is None:
+                distance = np.full(1, _FAR)
+                warn(
+                    points.comm,
+                    "The turbulence model needs the distance to a wall, and no boundary has a "
+                    "NoSlipWall. It is taken as infinite, which suits only a free shear flow.",
+                )
+            coefficients.set(name, distance[:, None])
+
+
+def first_node_share(nodes: np.ndarray) -> float:
+    """Return the distance of the first node off a wall, over the thickness of its cell."""
+    return (nodes[1] + 1) / 2
+
+
+def warn_of_thick_cells(system: System, states: np.ndarray, t: float) -> bool:
+    """Warn if a wall's cells are too thick for a turbulence model, and return whether so.
+
+    The law of the wall estimates y⁺, since the scheme's own friction is huge after a sudden start.
+    """
+    gas: Any = system.equations
+    share = first_node_share(system.evaluation_points.cell.operator.nodes)
+    for data in system.boundaries:
+        if not data.condition.is_no_slip or "depth" in data.kinds.values():
+            continue
+        point = system.boundary_point(data, states, t)
+        far = point.node(point.opposite)
+        slip = far.velocity - point.data.get("velocity", far.velocity * 0.0)
+        speed, viscosity = evaluate(
+            [dot(slip, slip) ** 0.5, gas.viscosity_at(far) / far.density], data.areas.shape
+        ).T
+        with np.errstate(all="ignore"):
+            y_plus = share * np.asarray(wall_units(np.asarray(speed * data.depths / viscosity))[0])
+        thick, total, area = system.comm.allreduce(
+            np.array([data.areas @ (y_plus > _THICKEST), data.areas @ y_plus, data.areas.sum()])
+        )
+        if thick > 0.5 * area:
+            other = "" if gas.model_names else ", or use wall_model=True"
+            warn(
+                system.comm,
+                f"The first nodes off the {data.label} are at about y+ = {total / area:.0f}, which "
+                "is too far for the turbulence model, so the friction will be wrong. Make the "
+                f"cells there thinner, for a y+ of 3 or less{other}.",
+            )
+            return True
+    return False

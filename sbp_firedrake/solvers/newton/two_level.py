@@ -1,0 +1,100 @@
+"""The default preconditioner: a correction at degree 0 over all ranks, and then block ILU on each.
+
+With E copying a cell's values to its nodes, and R taking a cell's mean, it sets x = E (RAE)⁻¹ R b
+and then adds M⁻¹(b − Ax). The coarse matrix RAE is that of a first-order finite volume scheme.
+
+Here A is the assembled matrix. The true operator may have moved on, and with that in its place the
+preconditioner would turn singular as soon as the two differ by a factor of 2.
+"""
+
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from sbp_firedrake.schemes.system import System
+from sbp_firedrake.solvers.newton.cell_ilu import CellFactors
+
+# The diagonal is raised by this fraction, since with a conserved total RAE tends to be singular.
+_REGULARIZATION = 1e-13
+# The coarse matrix is factored up to so many rows, by dimension. That takes under about 2 GB.
+_MOST_FACTORED = {1: np.inf, 2: 1e6, 3: 1e5}
+
+
+def coarse_defaults(system: System, given: Any) -> dict[str, Any]:
+    """Return the default options of the coarse solver, whose prefix is ``coarse_``."""
+    rows = system.unknowns * system.comm.allreduce(len(system.scales.inverse_spacing))
+    kind = given.get("coarse_pc_type", "lu" if rows <= _MOST_FACTORED[system.dimension] else "asm")
+    if kind != "lu":
+        krylov = {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_rtol": 1e-2, "ksp_max_it": 100}
+        options: dict[str, Any] = krylov | {"pc_type": kind}
+    else:
+        options = {"ksp_type": "preonly", "pc_type": kind, "pc_factor_mat_solver_type": "mumps"}
+        options["mat_mumps_icntl_14"] = 100
+    return {f"coarse_{name}": value for name, value in options.items()}
+
+
+class TwoLevel:
+    """This is the context of a Python PC. Its owner fills the two arrays, and calls `factor`.
+
+    Attributes
+    ----------
+    matrix, blocks
+        The couplings between cells, with the diagonal, and the dense blocks within the cells.
+    """
+
+    def __init__(self, system: System) -> None:
+        self._system, unknowns = system, system.unknowns
+        self.matrix = system.linearization.new_matrix(omits_cells=True)
+        self.matrix.assemble()
+        nodes = system.values_per_cell // unknowns
+        self._factors = CellFactors(self.matrix.getDiagonalBlock(), nodes)
+        self.blocks, self._shape = self._factors.blocks, (-1, nodes, unknowns)
+        self._coarse = coarse = PETSc.Mat().create(system.comm)
+        coarse.setSizes([(len(self.blocks) * unknowns, None)] * 2, bsize=unknowns)
+        coarse.setType("aij")
+        coarse.setUp()
+        self._ksp, self._is_set_up = PETSc.KSP().create(system.comm), False
+        self._solution, self._right = coarse.createVecs()
+        self._product = self.matrix.createVecLeft()
+
+    def factor(self, scale: np.ndarray, prefix: str | None) -> None:
+        """Factor both levels, where `scale` is on the rows of `matrix` and not yet on `blocks`."""
+        volumes, coarse = self._system.weights.reshape(self._shape[:2]), self._coarse
+        weights = (volumes / volumes.sum(axis=1, keepdims=True)).reshape(-1, 1) / scale
+        self._weights = np.ascontiguousarray(weights).reshape(self._shape)
+        # These are the blocks times E, by columns.
+        self._row_sums = self.blocks.sum(axis=1, dtype=float) * scale.reshape(self._shape)[:, None]
+        if self._is_set_up:
+            coarse.zeroEntries()
+        self._factors.restrict(self.matrix, scale, self._weights, coarse)
+        coarse.assemble()
+        coarse.getDiagonal(self._right)
+        self._right.scale(1 + _REGULARIZATION)
+        coarse.setDiagonal(self._right)
+        self._ksp.setOperators(coarse)
+        if not self._is_set_up:
+            self._ksp.setOptionsPrefix(f"{prefix or ''}coarse_")
+            self._ksp.setFromOptions()
+            self._is_set_up = True
+        self._is_regular = self._system.comm.allreduce(not self._factors.factor(scale)) == 0
+
+    def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        if not self._is_regular:
+            x.set(np.inf)
+            return
+        right = b.array_r.reshape(self._shape)
+        self._right.array[:] = np.einsum("cnk,cnk->ck", self._weights, right).ravel()
+        self._ksp.solve(self._right, self._solution)
+        if not np.isfinite(self._solution.norm()):  # The ILU may do well enough by itself.
+            self._solution.set(0)
+        means = self._solution.array_r.reshape(-1, 1, self._shape[2])
+        x.array.reshape(self._shape)[...] = means
+        self.matrix.mult(x, self._product)
+        rest = right - np.einsum("ck,cknu->cnu", means[:, 0], self._row_sums)
+        self._factors.solve(rest.ravel() - self._product.array_r, x.array)
+        x.array.reshape(self._shape)[...] += means
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        viewer.printfASCII("Block ILU(0) on each rank, after this solver at degree 0:\n")
+        self._ksp.view(viewer)
