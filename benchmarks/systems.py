@@ -1,4 +1,4 @@
-"""What a stage costs with tracers, a mixture or MHD, and MHD against any peer."""
+"""What a stage costs with tracers, a mixture, MHD or a subgrid model, and MHD against a peer."""
 
 import argparse
 from dataclasses import replace
@@ -39,16 +39,22 @@ SYSTEMS = {
     "MHD": (sbp.IdealMHD(), magnetised, "Euler"),
     "Navier–Stokes": (VISCOUS, VORTEX, "Navier–Stokes"),
     "Navier–Stokes, a tracer": (replace(VISCOUS, tracers=("dye",)), dyed, "Navier–Stokes"),
+    **{
+        type(model).__name__: (replace(VISCOUS, turbulence=model), VORTEX, "Navier–Stokes")
+        for model in (sbp.Smagorinsky(), sbp.WALE(), sbp.Vreman())
+    },
 }
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--degrees", nargs="+", type=int, default=[3, 7])
+parser.add_argument("--systems", nargs="+", choices=SYSTEMS, default=list(SYSTEMS))
 parser.add_argument("--peer", help="a command that, given a degree, prints its ns for MHD last")
 options = parse(parser)
 
 for degree in options.degrees:
     mesh, runs = curved_box(8, degree), dict[str, Any]()
-    for name, (equations, state, _) in SYSTEMS.items():
+    for name in dict.fromkeys(x for each in options.systems for x in (SYSTEMS[each][2], each)):
+        equations, state, _ = SYSTEMS[name]
         scheme = sbp.Discretization(mesh, equations, degree=degree, dissipation="lax_friedrichs")
         runs[name] = Run(scheme, state)
     if options.peer:

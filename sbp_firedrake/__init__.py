@@ -14,6 +14,7 @@ from sbp_firedrake.equations.gas.boundary_conditions import (
 from sbp_firedrake.equations.gas.euler import Euler
 from sbp_firedrake.equations.gas.navier_stokes import NavierStokes, Sutherland
 from sbp_firedrake.equations.gas.sources import BodyForce, ConstantMassFlow, Gravity
+from sbp_firedrake.equations.gas.synthetic_eddies import SyntheticEddies
 from sbp_firedrake.equations.gas.walls import NoSlipWall, SlipWall
 from sbp_firedrake.equations.mhd import IdealMHD
 from sbp_firedrake.equations.mixture import GasMixture
@@ -22,7 +23,6 @@ from sbp_firedrake.equations.periodic import Periodic
 from sbp_firedrake.equations.sources import Source, Sponge
 from sbp_firedrake.equations.turbulence.spalart_allmaras import SpalartAllmaras
 from sbp_firedrake.equations.turbulence.subgrid import WALE, Smagorinsky, Vreman
-from sbp_firedrake.equations.turbulence.synthetic_eddies import SyntheticEddies
 from sbp_firedrake.errors import CheckpointError, ConvergenceError, MeshError, NonPhysicalStateError
 from sbp_firedrake.geometry.metrics import compute_metrics
 from sbp_firedrake.inputs.clock import Time

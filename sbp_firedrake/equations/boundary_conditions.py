@@ -65,6 +65,8 @@ class BoundaryCondition(ABC):
     imposes_outer_fractions
         True if mass enters only with the fractions of `outer`. Shock capturing then keeps tracers
         within their bounds exactly.
+    is_wall
+        True if an `Average` is to keep the mean pressure, shear stress and heat flux here.
     is_no_slip
         True if a turbulence model is to measure its wall distance from this boundary.
 
@@ -76,7 +78,7 @@ class BoundaryCondition(ABC):
     """
 
     applies_to: type = Equations
-    imposes_outer_fractions = is_no_slip = False
+    imposes_outer_fractions = is_wall = is_no_slip = False
 
     def data(self, equations: Equations) -> dict[str, Parameter]:
         """Return a `Parameter` by name for each value that ``point.data`` is to hold."""

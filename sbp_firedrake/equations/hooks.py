@@ -83,3 +83,8 @@ def parts_of(gas: Any) -> GasParts:
     if (parts := call_hook(gas, "gas_parts")) is None:
         raise TypeError(f"{type(gas).__name__} is not a gas.")
     return parts
+
+
+def is_turbulent(equations: Any) -> bool:
+    """Return whether the equations are those of a gas with a turbulence model."""
+    return is_gas(equations) and getattr(equations, "turbulence", None) is not None

@@ -16,7 +16,7 @@ import h5py
 
 from sbp_firedrake.errors import CheckpointError
 
-VERSION = 2
+VERSION = 3
 GROUP, STATE = "sbp_firedrake", "sbp_state"
 _MARK = b"sbp-firedrake checkpoint"
 _LENGTH = len(_MARK) + hashlib.sha256().digest_size

@@ -7,7 +7,6 @@ import firedrake as fd
 import numpy as np
 
 from sbp_firedrake.analysis.forces import SurfaceValues
-from sbp_firedrake.equations.gas.walls import SlipWall
 from sbp_firedrake.equations.hooks import is_gas
 from sbp_firedrake.inputs.boundary_data import BoundaryData
 from sbp_firedrake.schemes.dgsem.discretization import Discretization
@@ -16,7 +15,7 @@ from sbp_firedrake.schemes.scheme import Scheme
 
 
 def _walls(scheme: Scheme) -> list[BoundaryData]:
-    return [each for each in scheme.system.boundaries if isinstance(each.condition, SlipWall)]
+    return [each for each in scheme.system.boundaries if each.condition.is_wall]
 
 
 def has_wall_means(scheme: Scheme) -> bool:

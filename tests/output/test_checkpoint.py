@@ -88,14 +88,14 @@ def test_bad_files_are_refused(shared_path, subtests):
         with h5py.File(shared_path / "foreign.h5", "w") as file:
             file["x"] = 1
         with h5py.File(shutil.copyfile(VERSION_1, shared_path / "newer.h5"), "r+") as file:
-            file["sbp_firedrake"].attrs["format_version"] = 3
+            file["sbp_firedrake"].attrs["format_version"] = 4
     for name, message in {
         "cut": "damaged",
         "flipped": "damaged",
         "empty": "damaged",
         "text": "not a checkpoint",
         "foreign": "not a checkpoint",
-        "newer": "version 3, which is newer",
+        "newer": "version 4, which is newer",
         "missing": "No such file",
     }.items():
         with subtests.test(name), pytest.raises(sbp.CheckpointError, match=f"{name}.h5.*{message}"):

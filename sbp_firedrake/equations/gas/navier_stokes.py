@@ -346,7 +346,3 @@ class NavierStokes(Euler):
 
     def inverse_energy(self, variables: Vector) -> Scalar:
         return (self.gamma - 1) * absolute(self._split_variables(variables)[1])
-
-
-def is_turbulent(equations: Any) -> bool:
-    return isinstance(equations, NavierStokes) and equations.turbulence is not None

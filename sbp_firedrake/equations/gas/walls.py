@@ -33,7 +33,7 @@ class SlipWall(BoundaryCondition):
     >>> boundary_conditions = {"on_boundary": sbp.SlipWall()}
     """
 
-    imposes_outer_fractions = True
+    imposes_outer_fractions = is_wall = True
 
     def check(self, equations: Equations) -> None:
         super().check(equations)

@@ -1,1 +1,1 @@
-"""Turbulence models for `NavierStokes`, the law of the wall, and turbulent inflow."""
+"""The formulas of the turbulence models of `NavierStokes`, and the law of the wall."""

@@ -13,11 +13,9 @@ from sbp_firedrake.analysis.forces import Force, Moment, SurfaceValues, force_on
 from sbp_firedrake.analysis.mean_fields import as_mean_fields
 from sbp_firedrake.codegen.lanes import aligned_zeros
 from sbp_firedrake.equations.base import Equations, TwoPointFunction
-from sbp_firedrake.equations.gas.navier_stokes import is_turbulent
 from sbp_firedrake.equations.gas.potential import with_potential
 from sbp_firedrake.equations.gas.sources import ConstantMassFlow
-from sbp_firedrake.equations.gas.walls import SlipWall
-from sbp_firedrake.equations.hooks import is_gas
+from sbp_firedrake.equations.hooks import is_gas, is_turbulent
 from sbp_firedrake.equations.nodes import coefficient_columns
 from sbp_firedrake.equations.sources import Source
 from sbp_firedrake.errors import require_number
@@ -606,7 +604,7 @@ class Discretization(Scheme):
         )
         share = first_node_share(self.cell.operator.nodes) if has_y_plus else None
         for number, part in enumerate(self._boundaries):
-            if only_walls and not isinstance(part.data.condition, SlipWall):
+            if only_walls and not part.data.condition.is_wall:
                 continue
             traces = self._operator.traces(number) if gas.viscous else None
             point = self.system.boundary_point(part.data, states, t)

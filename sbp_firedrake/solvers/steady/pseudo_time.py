@@ -14,7 +14,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from sbp_firedrake.equations.gas.navier_stokes import is_turbulent
+from sbp_firedrake.equations.hooks import is_turbulent
 from sbp_firedrake.parallel import on_any_rank
 from sbp_firedrake.schemes.system import System
 from sbp_firedrake.solvers.newton.linear_system import NewtonSystem, residual_scaling

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import firedrake as fd
 import numpy as np
 
-from sbp_firedrake.equations.gas.navier_stokes import is_turbulent
+from sbp_firedrake.equations.hooks import is_turbulent
 from sbp_firedrake.errors import ConvergenceError, MeshError
 from sbp_firedrake.parallel import on_any_rank
 from sbp_firedrake.schemes.dgsem.discretization import Discretization
