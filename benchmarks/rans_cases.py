@@ -23,7 +23,9 @@ class Case(NamedTuple):
     area: float
 
     def loads(self, q: fd.Function) -> Any:
-        return self.scheme.loads(q, self.wall, sbp.Reference(self.stream, area=self.area))
+        up = (0, 1, 0) if self.scheme.mesh.geometric_dimension == 3 else None
+        reference = sbp.Reference(self.stream, area=self.area, up=up)
+        return self.scheme.loads(q, self.wall, reference)
 
 
 def flow(

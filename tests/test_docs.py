@@ -47,6 +47,17 @@ def test_aerofoil(tmp_path, monkeypatch):
     assert page["wall"].cp.max() == pytest.approx(1.064, rel=0.01)
 
 
+def test_flat_plate(tmp_path, monkeypatch):
+    (tmp_path / "meshes").symlink_to(ROOT / "meshes")
+    monkeypatch.chdir(tmp_path)
+    page = run_page("docs/flat_plate.md")
+    loads = page["scheme"].loads(page["q"], "plate", sbp.Reference(page["stream"], length=2))
+    assert page["cf_here"] == pytest.approx(0.0027055, rel=0.003)
+    assert [loads.cd] * 2 == pytest.approx([0.002860, 0.002852], rel=0.005)
+    nasa = np.interp(np.log10(page["y_plus"][1:]), *page["nasa"].T)
+    assert page["u_plus"][1:] == pytest.approx(nasa, rel=0.01)
+
+
 @pytest.mark.quick
 def test_refinement():
     page = run_page("docs/refinement.md")
@@ -108,6 +119,7 @@ def test_links_lead_somewhere():
     [
         *("api", "features", "meshes", "output", "setup", "shocks"),
         *("steady", "stepping", "troubleshooting", "units", "measurements", "physics"),
+        "turbulence",
     ],
 )
 def test_the_examples_of_a_page_run_and_give_a_physical_state(page, tmp_path, monkeypatch):

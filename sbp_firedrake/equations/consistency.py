@@ -208,7 +208,7 @@ def _entropy_condition_faults(trial: _Trial) -> Iterator[str]:
 
 def _own_dimension(equations: Any, size: int) -> tuple[Any, int]:
     """Return the equations in the highest dimension whose every axis their flux uses, and that."""
-    errors = list[Exception]()
+    errors, sound = list[Exception](), list[tuple[Any, int]]()
     for dimension in (3, 2, 1):
         try:
             bound = equations.in_dimension(dimension)
@@ -222,8 +222,11 @@ def _own_dimension(equations: Any, size: int) -> tuple[Any, int]:
             flux = bound.flux(placeholder_node(bound), normal)
             if dimension == 1 or normal[-1] in ExpressionGraph(list(flux)).leaves:
                 return bound, dimension
+            sound.append((bound, dimension))
         except (IndexError, ValueError, TypeError) as error:
             errors.append(error)
+    if sound:  # The flux has no part along the last axis, but needs a normal of this size.
+        return sound[-1]
     # A wrong size says more than a failure in a dimension that was never meant.
     raise max(errors, key=lambda x: (isinstance(x, TypeError), x.__cause__ is not None))
 

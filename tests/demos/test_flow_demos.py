@@ -39,3 +39,15 @@ def test_taylor_green(tmp_path):
     start = history(tmp_path)[0]
     assert start["enstrophy"] / start["mass"] == pytest.approx(3 / 8, rel=0.01)
     assert is_picture(tmp_path / "dissipation.png")
+
+
+def test_the_channel_turns_turbulent_and_continues_from_its_checkpoint(tmp_path):
+    options = "--degree", 3, "--start", 2, "--output", tmp_path
+    demo("channel", *options, "--end", 2.5, ranks=2)
+    output = demo("channel", *options, "--end", 4)
+    duration, bulk = numbers(r"Over (\S+) h/u_τ, .* velocity is (\S+) u_τ", output)[0]
+    # A laminar flow would have 30.5. So few nodes are not within a tenth of the DNS's 15.68.
+    assert duration == 2 and 12 < bulk < 20 and is_picture(tmp_path / "profiles.png")
+    rows = history(tmp_path)
+    assert rows["t"] == pytest.approx(np.arange(17) / 4)
+    assert rows["momentum1"] / rows["mass"] == pytest.approx(15.68, rel=1e-3)

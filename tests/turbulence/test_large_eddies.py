@@ -153,4 +153,4 @@ def test_synthetic_eddies_depend_only_on_the_seed(shared_path):
         (np.eye(3), "shape"),
     ]:
         with pytest.raises(ValueError, match=message):
-            duct(mesh(), stresses=stresses)
+            after(start(duct(mesh(), stresses=stresses)))

@@ -19,18 +19,28 @@ from sbp_firedrake.solvers.newton.cell_ilu import CellFactors
 _REGULARIZATION = 1e-13
 # The coarse matrix is factored up to so many rows, by dimension. That takes under about 2 GB.
 _MOST_FACTORED = {1: np.inf, 2: 1e6, 3: 1e5}
+# Up to so many, each rank factors the whole matrix, which saves the latency of a parallel solve.
+_MOST_REDUNDANT = 5000
 
 
 def coarse_defaults(system: System, given: Any) -> dict[str, Any]:
     """Return the default options of the coarse solver, whose prefix is ``coarse_``."""
     rows = system.unknowns * system.comm.allreduce(len(system.scales.inverse_spacing))
-    kind = given.get("coarse_pc_type", "lu" if rows <= _MOST_FACTORED[system.dimension] else "asm")
-    if kind != "lu":
-        krylov = {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_rtol": 1e-2, "ksp_max_it": 100}
-        options: dict[str, Any] = krylov | {"pc_type": kind}
+    default = "lu" if rows <= _MOST_FACTORED[system.dimension] else "asm"
+    if system.comm.size > 1 and rows <= _MOST_REDUNDANT:
+        default = "redundant"
+    options: dict[str, Any] = {"pc_type": (kind := given.get("coarse_pc_type", default))}
+    if kind in ("lu", "redundant"):
+        mumps = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+        prefix = "redundant_" * (kind == "redundant")
+        options |= {"ksp_type": "preonly"} | {prefix + name: x for name, x in mumps.items()}
     else:
-        options = {"ksp_type": "preonly", "pc_type": kind, "pc_factor_mat_solver_type": "mumps"}
-        options["mat_mumps_icntl_14"] = 100
+        options |= {
+            "ksp_type": "gmres",
+            "ksp_pc_side": "right",
+            "ksp_rtol": 1e-2,
+            "ksp_max_it": 100,
+        }
     return {f"coarse_{name}": value for name, value in options.items()}
 
 
