@@ -22,7 +22,7 @@ show = PETSc.Sys.Print
 
 def solve(scheme: sbp.Discretization, stream: Any) -> tuple[fd.Function, float]:
     """Return the steady state and the seconds taken, once the kernels are compiled."""
-    sbp.SteadySolver(scheme, scheme.interpolate(stream)).solve(rtol=0.99, progress=False)
+    sbp.SteadySolver(scheme, scheme.interpolate(stream)).solve(rtol=0.5, progress=False)
     start = time.perf_counter()
     solver = sbp.SteadySolver(scheme, q := scheme.interpolate(stream))
     try:
@@ -31,7 +31,7 @@ def solve(scheme: sbp.Discretization, stream: Any) -> tuple[fd.Function, float]:
         show(error)
     seconds = time.perf_counter() - start
     show(
-        f"  {q.function_space().node_count} nodes: {solver.steps} steps and "
+        f"  {q.function_space().node_count} nodes: {solver.lower_steps} + {solver.steps} steps and "
         f"{solver.snes.getLinearSolveIterations()} linear iterations reach "
         f"{min(solver.residuals):.0e} in {seconds:.1f} s"
     )
@@ -75,12 +75,12 @@ def inviscid() -> None:
         aerofoil(0.8, 1.25, sbp.Euler(), degree, shock_capturing=True)
 
 
-def cylinder_scheme(**sizes: float) -> tuple[sbp.Discretization, tuple]:
+def cylinder_scheme(degree: int = 3, **sizes: float) -> tuple[sbp.Discretization, tuple]:
     gas = sbp.NavierStokes(gas_constant=1 / (1.4 * 0.15**2), viscosity=1 / 40)
     stream, mesh = (1, 1, 0, 0, 1), mesh_from_geo("cylinder", **sizes)
     walls = {"cylinder": sbp.NoSlipWall(), "sides": sbp.SlipWall()}
     conditions = {**walls, "far field": sbp.FarField(stream)}
-    return sbp.Discretization(mesh, gas, degree=3, boundary_conditions=conditions), stream
+    return sbp.Discretization(mesh, gas, degree=degree, boundary_conditions=conditions), stream
 
 
 def cylinder() -> None:
@@ -117,20 +117,19 @@ def bump() -> None:
 
 def memory() -> None:
     """Peak bytes for each node beyond the scheme's own, on the 3D cylinder, in new processes."""
-    for around, radial in [(12, 10), (40, 30)]:
-        subprocess.run(
-            [sys.executable, __file__, "--footprint", str(around), str(radial)], check=True
-        )
+    for sizes in [(3, 40, 30), (5, 12, 10)]:
+        subprocess.run([sys.executable, __file__, "--footprint", *map(str, sizes)], check=True)
 
 
 def kilobytes(name: str) -> int:
     return int(re.findall(rf"{name}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
 
-def footprint(around: int, radial: int) -> None:
-    scheme, stream = cylinder_scheme(around=4, radial=3, first=3)
-    sbp.SteadySolver(scheme, scheme.interpolate(stream)).solve(rtol=0.99, progress=False)
-    scheme, stream = cylinder_scheme(around=around, radial=radial, first=2.5 / radial)
+def footprint(degree: int, around: int, radial: int) -> None:
+    scheme, stream = cylinder_scheme(degree, around=4, radial=3, first=3)
+    solver = sbp.SteadySolver(scheme, scheme.interpolate(stream), lower_degrees=True)
+    solver.solve(rtol=0.5, progress=False)
+    scheme, stream = cylinder_scheme(degree, around=around, radial=radial, first=2.5 / radial)
     before = kilobytes("VmRSS")
     (solver := sbp.SteadySolver(scheme, scheme.interpolate(stream))).solve(progress=False)
     added = 1024 * (kilobytes("VmHWM") - before)
@@ -144,7 +143,7 @@ def footprint(around: int, radial: int) -> None:
 CASES = {case.__name__: case for case in (laminar, cylinder, bump, inviscid, memory)}
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
-parser.add_argument("--footprint", nargs=2, type=int, help=argparse.SUPPRESS)
+parser.add_argument("--footprint", nargs=3, type=int, help=argparse.SUPPRESS)
 arguments = parser.parse_args()
 PETSc.Options().setValue("options_left", False)  # these arguments are not for PETSc
 if arguments.footprint:
