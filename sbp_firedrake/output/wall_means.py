@@ -9,6 +9,7 @@ import numpy as np
 from sbp_firedrake.analysis.forces import SurfaceValues
 from sbp_firedrake.equations.hooks import is_gas
 from sbp_firedrake.inputs.boundary_data import BoundaryData
+from sbp_firedrake.parallel import on_any_rank
 from sbp_firedrake.schemes.dgsem.discretization import Discretization
 from sbp_firedrake.schemes.dgsem.tractions import Tractions
 from sbp_firedrake.schemes.scheme import Scheme
@@ -89,4 +90,7 @@ class WallMeans:
     def restore(self, values: np.ndarray, duration: float) -> None:
         """Continue from the result of `at_nodes`."""
         matrices = values[self._nodes].reshape(*self._normals.shape, self._means.shape[1])
-        self._means, self.duration = np.einsum("nm,nmk->nk", self._normals, matrices), duration
+        means = np.einsum("nm,nmk->nk", self._normals, matrices)
+        # No pressure was saved where the earlier scheme had no wall, and then all start afresh.
+        if not on_any_rank(self._scheme.comm, (means[:, 0] == 0).any()):
+            self._means, self.duration = means, duration

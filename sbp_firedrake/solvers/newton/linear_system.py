@@ -17,6 +17,7 @@ from sbp_firedrake.solvers.run.petsc_callbacks import Callbacks
 
 # This is the relative size of the perturbation in a finite difference of the right-hand side.
 _RELATIVE_PERTURBATION = 1e-7
+_MANY_ITERATIONS = 100
 
 
 def residual_scaling(system: System, magnitudes: np.ndarray) -> np.ndarray:
@@ -131,7 +132,9 @@ class NewtonSystem:
     def factor_directly_if_failing(self, ksp: PETSc.KSP) -> bool:
         """Replace the default preconditioner if GMRES keeps failing, and return whether so."""
         has_failed_again = self._failures and self.is_fresh and ksp.getConvergedReason() < 0
-        if not (self._levels and has_failed_again and can_factor(self._system)):
+        # A user who allows few iterations has asked for cheap steps.
+        is_costly = ksp.its >= _MANY_ITERATIONS
+        if not (self._levels and has_failed_again and is_costly and can_factor(self._system)):
             return False
         self._levels, self.matrix = None, self._whole_matrix("baij")
         ksp.getPC().setPythonContext(Direct(self.matrix))

@@ -9,7 +9,7 @@ import firedrake as fd
 import numpy as np
 
 from sbp_firedrake.equations.hooks import is_turbulent
-from sbp_firedrake.errors import ConvergenceError, MeshError
+from sbp_firedrake.errors import ConvergenceError, MeshError, NonPhysicalStateError
 from sbp_firedrake.parallel import on_any_rank
 from sbp_firedrake.schemes.dgsem.discretization import Discretization
 from sbp_firedrake.schemes.scheme import Scheme
@@ -18,6 +18,8 @@ from sbp_firedrake.schemes.scheme import Scheme
 _LEAST_UNKNOWNS = 40_000
 _RTOL = 1e-6
 _MOST_STEPS = 60
+# Curved cells may fold at a degree below their own, and a user's data may fit only its own nodes.
+_DEGREE_FAULTS = (MeshError, NonPhysicalStateError, ValueError, IndexError)
 
 
 class LowerSolution(NamedTuple):
@@ -52,7 +54,7 @@ def _lower_scheme(scheme: Any) -> Discretization | None:
     # Degree 1 is too dissipative for a turbulent boundary layer, whose solve then often stalls.
     lowest = max(scheme.degree // 2, 2 if is_turbulent(scheme.equations) else 1)
     for degree in range(lowest, scheme.degree):
-        with suppress(MeshError):  # Curved cells may fold at a degree below their own.
+        with suppress(*_DEGREE_FAULTS):
             return scheme.on(degree=degree)
     return None
 
@@ -67,11 +69,12 @@ def solve_at_lower_degree(
             return LowerSolution()
         if progress and scheme.comm.rank == 0:
             print(f"at degree {lower.degree}:", flush=True)
-        solver, states = make_solver(lower, lower.transfer(q)), None
-        solver.snes.max_it = _MOST_STEPS
-        with suppress(ConvergenceError):
+        solver, states = None, None
+        with suppress(ConvergenceError, *_DEGREE_FAULTS):
+            solver = make_solver(lower, lower.transfer(q))
+            solver.snes.max_it = _MOST_STEPS
             solver.solve(rtol=_RTOL, progress=progress)
             states = scheme.states(scheme.transfer(solver.q)).copy()
     if progress and scheme.comm.rank == 0:
         print(f"at degree {scheme.degree}{', afresh' * (states is None)}:", flush=True)
-    return LowerSolution(solver.lower_steps + solver.steps, states)
+    return LowerSolution(solver.lower_steps + solver.steps if solver else 0, states)

@@ -56,3 +56,11 @@ def test_a_start_from_a_lower_degree_finds_the_same_state_in_fewer_steps(subtest
             assert name == "open" or scheme.integrate(q)[0] == pytest.approx(first, rel=1e-13)
     with pytest.raises(ValueError, match="lower_degrees=True cannot go with a StandardDG"):
         sbp.SteadySolver(*couette(sbp.StandardDG), lower_degrees=True)
+
+
+@pytest.mark.parallel([1, 2])
+def test_data_that_fits_only_its_own_degree_is_solved_for_without_a_lower_one():
+    heating = np.zeros((len(couette()[0].weights.dat.data_ro), 3)) + np.array([0, 0, 0.01])
+    scheme, q = couette(source=lambda x, t: heating)
+    (solver := sbp.SteadySolver(scheme, q, lower_degrees=True)).solve(progress=False)
+    assert solver.lower_steps == 0 and solver.residuals[-1] < 1e-9
