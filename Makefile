@@ -25,8 +25,10 @@ test validate: export MPIR_CVAR_ENABLE_HEAVY_YIELD := 1
 test: env
 	$(RUN) -m pytest --numprocesses 2 --dist loadfile -m "not validation"
 
+# `make validate MARKS="not slow"` leaves out the longest tests.
+MARKS := validation
 validate: env
-	$(RUN) -m pytest --numprocesses 2 --dist loadfile -m validation
+	$(RUN) -m pytest --numprocesses 2 --dist loadfile -m "validation and ($(MARKS))"
 
 lint: env
 	$(RUN) -m ruff check .

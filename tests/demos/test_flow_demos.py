@@ -5,6 +5,7 @@ import pytest
 from running import demo, history, is_picture, numbers
 
 
+@pytest.mark.slow
 def test_cylinder_and_its_restart_at_a_higher_degree(tmp_path):
     pattern = r"at t = \d+: (\S+) \(pressure (\S+), friction (\S+)\)"
     first = numbers(pattern, demo("cylinder", "--output", tmp_path))[0]
@@ -15,6 +16,7 @@ def test_cylinder_and_its_restart_at_a_higher_degree(tmp_path):
     assert is_picture(tmp_path / "wake.png")
 
 
+@pytest.mark.slow
 def test_shedding(tmp_path):
     output = demo("shedding", "--output", tmp_path)
     found = numbers(r"Strouhal number (\S+), mean drag (\S+), r.m.s. lift (\S+)", output)[0]
@@ -23,6 +25,7 @@ def test_shedding(tmp_path):
     assert is_picture(tmp_path / "wake.png")
 
 
+@pytest.mark.slow
 def test_aerofoil(tmp_path):
     lifts, drags = numbers(
         r"°: cl (\S+), cd (\S+),", demo("aerofoil", "--output", tmp_path, ranks=2)
@@ -31,6 +34,7 @@ def test_aerofoil(tmp_path):
     assert abs(drags).max() < 2e-4 and is_picture(tmp_path / "polar.png")
 
 
+@pytest.mark.slow
 def test_taylor_green(tmp_path):
     peak, time = numbers(
         r"peaks at (\S+) at t = (\S+)\.", demo("taylor_green", "--output", tmp_path)

@@ -8,6 +8,8 @@ import pytest
 from running import demo, history, is_picture, numbers
 from support import ROOT
 
+pytestmark = pytest.mark.slow
+
 
 def test_shock_tube(tmp_path):
     assert numbers(r"density is (\S+)\. ", demo("shock_tube", cwd=tmp_path))[0] < 0.02

@@ -7,6 +7,8 @@ import paper
 import pytest
 from running import demo, is_picture, numbers
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.quick
 def test_vortex_on_two_ranks(tmp_path):

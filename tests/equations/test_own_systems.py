@@ -56,6 +56,7 @@ def test_energy_is_conserved_with_no_dissipation(shocks):
 
 
 @pytest.mark.parallel([1, 3])
+@pytest.mark.slow
 def test_local_steps_and_relaxation_see_the_coefficients(shared_path):
     mesh, height = hanging(2, periodic=False), fd.Constant(0.0)
     x, y = fd.SpatialCoordinate(mesh)

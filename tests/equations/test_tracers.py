@@ -37,6 +37,7 @@ def test_every_flux_carries_a_uniform_tracer_and_the_gas_feels_none(kind, name, 
 
 
 @pytest.mark.parallel([1, 3])
+@pytest.mark.slow
 def test_a_uniform_tracer_stays_uniform_with_every_condition_and_force():
     mesh = sbp.refine(fd.UnitCubeMesh(2, 2, 2, hexahedral=True), lambda x: x.sum(axis=1) < 1)
     conditions = {

@@ -25,6 +25,7 @@ def shear_flow(mesh):
 
 
 @pytest.mark.parallel([1, 3])
+@pytest.mark.slow
 def test_means_of_own_fields_and_on_walls_go_on_after_a_restart(shared_path):
     scheme, state = shear_flow(fd.UnitSquareMesh(2, 2, quadrilateral=True))
     outputs = [sbp.Average(shared_path / "a.pvd", fields=OWN), sbp.Checkpoint(shared_path / "s.h5")]

@@ -19,12 +19,14 @@ def solved_loads(case):
     return case.loads(q)
 
 
+@pytest.mark.slow
 def test_the_bump_agrees_with_cfl3d_and_fun3d():
     loads = solved_loads(bump(3))
     assert [loads.cl] * 2 == pytest.approx([0.02490011, 0.02494156], rel=0.005)
     assert [loads.cd] * 2 == pytest.approx([0.003572382, 0.003561061], rel=0.005)
 
 
+@pytest.mark.slow
 def test_the_aerofoil_agrees_with_cfl3d_and_fun3d():
     loads = solved_loads(aerofoil(4, 64, 24))
     assert loads.cl == pytest.approx(1.091, rel=0.003)

@@ -46,6 +46,7 @@ def half_channel(reynolds, cells=16, **options):
 
 
 @pytest.mark.parallel([1, 3])
+@pytest.mark.slow
 def test_a_half_channel_has_the_exact_bulk_velocity(subtests):
     for reynolds, bulk, centre, chi in [
         (180, 15.87397, 18.46570, 16.2952),

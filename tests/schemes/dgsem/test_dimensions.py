@@ -174,6 +174,7 @@ def test_every_kind_of_mesh_pairs_its_faces_and_restarts(make, tmp_path):
     ],
     ids=["vortex", "shock"],
 )
+@pytest.mark.slow
 def test_design_order(kind, dimension, case, end):
     errors = []
     for n in (6, 12):

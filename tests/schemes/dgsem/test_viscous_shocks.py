@@ -95,6 +95,7 @@ def test_smooth_viscous_flow_is_not_blended():
 
 
 @pytest.mark.parallel([1, 3])
+@pytest.mark.slow
 def test_a_viscous_tube_tends_to_the_riemann_solution():
     VISCOSITY.assign(1e-5)
     tube = sbp.cases.ShockTube(left=(1, 0, 1), right=(1, 0, 1e-8))

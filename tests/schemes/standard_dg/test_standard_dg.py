@@ -35,6 +35,7 @@ def test_central_flux_differencing_is_the_ufl_form_under_lgl_quadrature():
     assert np.abs(ours.rhs(q).dat.data_ro - expected).max() < 1e-13 * np.abs(expected).max()
 
 
+@pytest.mark.slow
 def test_order_of_convection_diffusion_and_its_stability():
     k = np.array([1.0, 2.0, -1.5])
 
@@ -53,6 +54,7 @@ def test_order_of_convection_diffusion_and_its_stability():
     assert scheme.entropy_rate(scheme.interpolate(lambda x, t: random_state(0)(x, t)[:, 1])) < 0
 
 
+@pytest.mark.slow
 def test_navier_stokes_converges_to_the_shock():
     errors = []
     for n in (2, 4):

@@ -10,6 +10,7 @@ import sbp_firedrake as sbp
 
 
 @pytest.mark.parallel([1, 3])
+@pytest.mark.slow
 def test_the_iterations_grow_slowly_with_either_coarse_solver():
     def iterations(n, **parameters):
         return solved(*bump(n), **parameters).snes.ksp.its
@@ -31,6 +32,7 @@ def c_grid(path):
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.slow
 def test_a_c_grid_with_thin_wake_cells_converges(shared_path):
     stream, gas = (1, 0.5, 0, 1 / 1.4), sbp.NavierStokes(viscosity=1e-4)
     conditions = {"jmin": sbp.NoSlipWall(), "on_boundary": sbp.FarField(stream)}

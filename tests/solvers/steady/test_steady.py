@@ -84,6 +84,7 @@ def couette(kind=sbp.Discretization, cells=4, top=None, **options):
 
 
 @pytest.mark.parallel([1, 3])
+@pytest.mark.slow
 def test_a_closed_box_keeps_its_mass_even_with_empty_ranks(subtests):
     for kind, cells in [(sbp.Discretization, 2), (sbp.Discretization, 8), (sbp.StandardDG, 8)]:
         with subtests.test(f"{kind.__name__}, {cells=}"):

@@ -25,6 +25,7 @@ def distance(a, b):
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.slow
 def test_orders(subtests):
     methods = [
         (1, {"ts_type": "beuler"}),

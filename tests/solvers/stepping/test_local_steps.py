@@ -168,6 +168,7 @@ def corner(comm, dimension, n):
 @pytest.mark.parallel([3])
 @pytest.mark.parametrize(("dimension", "n"), [(1, 40), (2, 10), (3, 4), (2, 1)])
 @pytest.mark.parametrize("scatters", [False, True], ids=["balanced", "scattered"])
+@pytest.mark.slow
 def test_cells_migrate_with_their_data(dimension, n, scatters, monkeypatch):
     monkeypatch.setattr("sbp_firedrake.schemes.dgsem.balancing._LEAST_NODES", 1)
     monkeypatch.setattr("sbp_firedrake.schemes.dgsem.balancing._LEAST_SAVING", -np.inf)

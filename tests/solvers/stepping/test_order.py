@@ -129,6 +129,7 @@ def test_a_scheme_keeps_its_order(parameters, order):
 
 
 @pytest.mark.parallel(4)
+@pytest.mark.slow
 def test_schemes_keep_their_order_with_an_empty_rank(subtests):
     for parameters in [
         {"ts_type": "rk"},
