@@ -13,7 +13,7 @@ from sbp_firedrake.geometry.locate import jacobians_at
 from sbp_firedrake.geometry.search import Located, PointSearch
 from sbp_firedrake.inputs.validity import positive_quantities
 from sbp_firedrake.meshes.coordinates import geometry_degree, positions_at
-from sbp_firedrake.meshes.layout import tensor_grid, values_on
+from sbp_firedrake.meshes.layout import line_nodes, values_on
 from sbp_firedrake.operators import lgl
 from sbp_firedrake.parallel import global_min
 from sbp_firedrake.reference_cell import ReferenceCell, tensor_power
@@ -22,12 +22,6 @@ from sbp_firedrake.reference_cell import ReferenceCell, tensor_power
 _OUTSIDE = 0.1
 # The limiter keeps each positive quantity above this fraction of the old cell's minimum.
 _LIMITER_FLOOR = 0.5
-
-
-def _line_nodes(function: fd.Function) -> np.ndarray:
-    grid = tensor_grid(function.function_space())
-    assert grid is not None
-    return grid[0]
 
 
 def _cell_integrals(mesh: fd.MeshGeometry, nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -86,7 +80,7 @@ def _located_nodes(mesh: fd.MeshGeometry, nodes: np.ndarray, search: PointSearch
 def transferred(q: fd.Function, weights: fd.Function, equations: Equations) -> np.ndarray:
     """Return `q` at the nodes of the quadrature `weights`, limited so that it is admissible."""
     old, new = q.function_space().mesh(), weights.function_space().mesh()
-    old_nodes, nodes = _line_nodes(q), _line_nodes(weights)
+    old_nodes, nodes = line_nodes(q), line_nodes(weights)
     source, node_weights = values_on(q, old_nodes), values_on(weights, nodes)
     if new is old and len(nodes) == len(old_nodes) and np.allclose(nodes, old_nodes):
         return source

@@ -69,6 +69,11 @@ class UserValue(ABC):
         self._ranks_may_differ = False
         self._evaluated_for: Any = None
         self._contents: Any = None
+        self._prepare()
+
+    @abstractmethod
+    def _prepare(self) -> None:
+        """Check the value, and find what it depends on."""
 
     @abstractmethod
     def _values(self, t: float) -> np.ndarray: ...
@@ -152,31 +157,17 @@ def _is_scalar(value: Any) -> bool:
 class _Numbers(UserValue):
     uniform = True
 
-    def __init__(
-        self,
-        name: str,
-        value: Any,
-        size: int,
-        evaluation_points: EvaluationPoints,
-        labels: Sequence[str],
-    ) -> None:
-        super().__init__(name, value, size, evaluation_points, labels)
-        self._numbers = self._as_array(value, (size,)).copy()
+    def _prepare(self) -> None:
+        self._numbers = self._as_array(self.value, (self.size,)).copy()
 
     def _values(self, t: float) -> np.ndarray:
         return self._numbers
 
 
 class _Expression(UserValue):
-    def __init__(
-        self,
-        name: str,
-        value: Any,
-        size: int,
-        evaluation_points: EvaluationPoints,
-        labels: Sequence[str],
-    ) -> None:
-        super().__init__(name, value, size, evaluation_points, labels)
+    def _prepare(self) -> None:
+        value, size, name = self.value, self.size, self.name
+        evaluation_points = self.evaluation_points
         expression = value if is_ufl(value) else ufl.as_vector(value)
         if expression.ufl_shape not in [(size,), () if size == 1 else None]:
             raise self._wrong_shape(expression.ufl_shape, "")
@@ -225,15 +216,8 @@ class _Expression(UserValue):
 
 
 class _Callable(UserValue):
-    def __init__(
-        self,
-        name: str,
-        value: Any,
-        size: int,
-        evaluation_points: EvaluationPoints,
-        labels: Sequence[str],
-    ) -> None:
-        super().__init__(name, value, size, evaluation_points, labels)
+    def _prepare(self) -> None:
+        name, value = self.name, self.value
         try:
             inspect.signature(value).bind("x", "t")
         except TypeError as error:

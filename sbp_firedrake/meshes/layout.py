@@ -88,6 +88,13 @@ def tensor_grid(space: Any) -> tuple[np.ndarray, np.ndarray] | None:
     return _element_grid(space.finat_element)
 
 
+def line_nodes(function: fd.Function) -> np.ndarray:
+    """Return the 1D nodes of a Function whose nodes are the same along all axes."""
+    grid = tensor_grid(function.function_space())
+    assert grid is not None
+    return grid[0]
+
+
 def owned_cells(mesh: fd.MeshGeometry) -> int:
     return mesh.cell_set.size * (mesh.layers - 1 if mesh.extruded else 1)
 

@@ -13,12 +13,12 @@ from sbp_firedrake.analysis.mean_fields import MeanField, MeanFields
 from sbp_firedrake.analysis.profiles import plane_means
 from sbp_firedrake.errors import require_choice, require_integer, require_number
 from sbp_firedrake.kernels.statistics import StatisticsLayout
-from sbp_firedrake.meshes.layout import nodal_space
+from sbp_firedrake.meshes.layout import line_nodes, nodal_space
 from sbp_firedrake.output.collection import Collection
 from sbp_firedrake.output.earlier_runs import is_before
 from sbp_firedrake.output.fields import Fields, cell_values
 from sbp_firedrake.output.files import PathLike, output_path
-from sbp_firedrake.output.means import RunningMeans, line_nodes
+from sbp_firedrake.output.means import RunningMeans
 from sbp_firedrake.output.own_fields import OwnField, as_definitions, refuse_taken
 from sbp_firedrake.output.series import equispaced_points, write_frame
 from sbp_firedrake.parallel import warn

@@ -11,16 +11,15 @@ from pyadjoint import stop_annotating
 from sbp_firedrake.analysis.limiter import GridLimiter
 from sbp_firedrake.codegen.loops import Loop
 from sbp_firedrake.kernels.statistics import StatisticsLayout, statistics_kernel
-from sbp_firedrake.meshes.layout import cell_nodes, nodal_space, owned_cells, tensor_grid
+from sbp_firedrake.meshes.layout import (
+    cell_nodes,
+    line_nodes,
+    nodal_space,
+    owned_cells,
+)
 from sbp_firedrake.output.fields import cell_values
 from sbp_firedrake.output.wall_means import WallMeans, has_wall_means
 from sbp_firedrake.schemes.scheme import Scheme
-
-
-def line_nodes(function: fd.Function) -> np.ndarray:
-    grid = tensor_grid(function.function_space())
-    assert grid is not None
-    return grid[0]
 
 
 class RunningMeans:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
+from sbp_firedrake.parallel import on_any_rank
 from sbp_firedrake.schemes.system import System
 from sbp_firedrake.solvers.newton.cell_ilu import CellFactors
 
@@ -87,10 +88,10 @@ class TwoLevel:
             self._ksp.setOptionsPrefix(f"{prefix or ''}coarse_")
             self._ksp.setFromOptions()
             self._is_set_up = True
-        self._is_regular = self._system.comm.allreduce(not self._factors.factor(scale)) == 0
+        self._is_singular = on_any_rank(self._system.comm, not self._factors.factor(scale))
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        if not self._is_regular:
+        if self._is_singular:
             x.set(np.inf)
             return
         right = b.array_r.reshape(self._shape)
