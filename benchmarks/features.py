@@ -8,7 +8,7 @@ import numpy as np
 from harness import CASES, Run, flux_differencing, in_turns, parse, ratio, time_peer
 
 import sbp_firedrake as sbp
-from sbp_firedrake.geometry.faces import mesh_faces
+from sbp_firedrake.meshes.faces import mesh_faces
 
 STREAM = (1, 0, 0, 0, 1)
 FEATURES: dict[str, dict] = {

@@ -10,8 +10,7 @@ from firedrake.petsc import PETSc
 from harness import CASES, Run, curved_box, flux_differencing, in_turns, parse, ratio
 from mpi4py import MPI
 
-from sbp_firedrake.geometry.face_points import FacePoints
-from sbp_firedrake.reference_cell import ReferenceCell
+from sbp_firedrake.meshes.grid import MeshGrid
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--cells", type=int, default=16, help="along each edge")
@@ -52,10 +51,9 @@ def speed_up(equations: str) -> None:
 
 def model() -> None:
     """Model Navier–Stokes with no overlap: two exchanges per stage, and two reductions in five."""
-    points = FacePoints(curved_box(options.cells, 1), ReferenceCell(3, 1))
-    most = np.max(
-        world.allgather([len(points.faces.shared.inner), len(set(points.far_rank))]), axis=0
-    )
+    ranks = MeshGrid(curved_box(options.cells, 1)).contacts.rank
+    ranks = ranks[ranks != world.rank]
+    most = np.max(world.allgather([len(ranks), len(set(ranks))]), axis=0)
     surface = most[0] / (options.cells**3 / world.size) ** (2 / 3)
     show(
         f"Measured on {world.size} ranks: at most {most[0]} shared faces, "

@@ -42,6 +42,7 @@ from sbp_firedrake.output.surface import Surface
 from sbp_firedrake.schemes.dgsem.discretization import Discretization
 from sbp_firedrake.schemes.dgsem.shock_capturing import ShockCapturing
 from sbp_firedrake.schemes.standard_dg.scheme import StandardDG
+from sbp_firedrake.solvers.adaptation.options import Adaptivity
 from sbp_firedrake.solvers.run.schedule import Callback, StopWhen
 from sbp_firedrake.solvers.steady.solver import SteadySolver
 from sbp_firedrake.solvers.stepping.stepper import TimeStepper
@@ -50,6 +51,7 @@ check_build()
 
 __all__ = [
     "WALE",
+    "Adaptivity",
     "Average",
     "BodyForce",
     "BoundaryCondition",

@@ -69,3 +69,15 @@ def interpolation_matrix(nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
 def apply_along(matrix: np.ndarray, values: np.ndarray, axis: int) -> np.ndarray:
     """Apply a 1D operator to `values` (cells, n, …, n, ...) along one `axis` of the cells."""
     return np.moveaxis(np.tensordot(matrix, values, (1, axis + 1)), 0, axis + 1)
+
+
+def along_axes(matrices: list[np.ndarray], values: np.ndarray) -> np.ndarray:
+    """Apply a matrix, or one for each cell, along each axis of `values` (cells, nodes, k)."""
+    count, width, before = len(values), values.shape[2], 1
+    after = values.shape[1] * width
+    for matrix in matrices:
+        rows, columns = matrix.shape[-2:]
+        after //= columns
+        values = values.reshape(count, before, columns, after)
+        values, before = matrix[..., None, :, :] @ values, before * rows
+    return values.reshape(count, before, width)

@@ -148,6 +148,16 @@ def gather_rows(comm: MPI.Comm, rows: np.ndarray, root: int | None = None) -> np
     return whole
 
 
+def count_before(comm: MPI.Comm, count: int) -> int:
+    """Return the sum of the `count` of all lower ranks."""
+    return sum(comm.allgather(count)[: comm.rank])
+
+
+def distinct_values(comm: MPI.Comm, values: np.ndarray) -> list[int]:
+    """Return the integers that occur on any rank, in ascending order."""
+    return sorted(set().union(*comm.allgather(np.unique(values).tolist())))
+
+
 def require_agreement(comm: MPI.Comm, subject: str, value: object) -> None:
     if comm.size > 1 and any(each != value for each in comm.allgather(value)):
         raise ValueError(

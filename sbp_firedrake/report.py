@@ -8,16 +8,18 @@ import numpy as np
 from sbp_firedrake.equations.boundary_conditions import FarField
 from sbp_firedrake.equations.convection_diffusion import ConvectionDiffusion
 from sbp_firedrake.errors import format_point
-from sbp_firedrake.geometry.faces import mesh_faces
 from sbp_firedrake.geometry.metrics import (
-    compute_metrics,
+    checked_metrics,
     inverse_cell_widths,
     unchecked_metrics,
     worst_cell,
 )
+from sbp_firedrake.geometry.zones import Zones
 from sbp_firedrake.inputs.boundaries import Boundaries
 from sbp_firedrake.kernels.metrics import KINDS
 from sbp_firedrake.meshes.boundaries import periodic_pairs
+from sbp_firedrake.meshes.faces import mesh_faces
+from sbp_firedrake.meshes.grid import MeshGrid
 from sbp_firedrake.meshes.layout import owned_cells, reference_cell
 from sbp_firedrake.reference_cell import ReferenceCell
 from sbp_firedrake.schemes.dgsem.discretization import Discretization
@@ -36,7 +38,8 @@ def _free_stream_defect(mesh: fd.MeshGeometry, cell: ReferenceCell, kind: str) -
         boundary_conditions=dict.fromkeys(["on_boundary", *periodic], FarField(1.0)),
     )
     rhs = scheme.rhs(scheme.interpolate(1.0)).dat.data_ro.reshape(-1, cell.node_count)
-    widths = inverse_cell_widths(compute_metrics(mesh, cell.degree, kind), cell)
+    zones = scheme.system.zones
+    widths = inverse_cell_widths(checked_metrics(zones.grid, zones.parts[0], kind), cell)
     defects = np.abs(rhs).max(axis=1) / widths.sum(axis=2).max(axis=1)
     return max(mesh.comm.allgather(defects.max(initial=0)))
 
@@ -48,7 +51,7 @@ def mesh_report(mesh: fd.MeshGeometry, degree: int | None = None) -> Iterator[st
     degree = reference.degree
     yield f"cells       {comm.allreduce(owned_cells(mesh))} {reference.plural_name}"
     yield f"order       {order}"
-    parts = Boundaries(mesh)
+    parts = Boundaries(grid := MeshGrid(mesh))
     counts = {parts.label(part): comm.allreduce(len(rows)) for part, rows in parts.marked.items()}
     counts["untagged"] = parts.count(parts.unmarked)
     lines = [f"{label}: {count} faces" for label, count in counts.items() if count]
@@ -59,14 +62,15 @@ def mesh_report(mesh: fd.MeshGeometry, degree: int | None = None) -> Iterator[st
         sides = (", ".join(map(parts.label, ids)) for ids in (pair.first, pair.second))
         yield f"periodic    {' with '.join(sides)}"
 
-    analytic = unchecked_metrics(mesh, reference, "analytic")
-    quality, cell, place, _ = worst_cell(analytic, reference)
+    (zone,) = Zones(grid, degree).parts
+    analytic = unchecked_metrics(grid, zone, "analytic")
+    quality, cell, place, _ = worst_cell(grid, zone, analytic)
     yield f"degree      {degree}"
     yield f"worst cell  {cell} near {format_point(place)}: min J / max J = {quality:.3g}"
-    exact = analytic.volume.dat.data_ro
+    exact = analytic.volume_terms
     distances = {}
     for kind in KINDS:
-        gap = compute_metrics(mesh, degree, kind).volume.dat.data_ro - exact
+        gap = checked_metrics(grid, zone, kind).volume_terms - exact
         distances[kind] = np.sqrt(comm.allreduce(np.sum(gap**2)) / comm.allreduce(np.sum(exact**2)))
     yield f"\n{'metrics':16}{'free-stream defect':>20}{'distance from analytic':>25}"
     for kind, distance in distances.items():

@@ -1,1 +1,1 @@
-"""Transfer of a state between meshes and degrees."""
+"""The choice of an adapted grid, and the transfer of a state between meshes and degrees."""

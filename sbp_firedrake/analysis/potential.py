@@ -7,7 +7,7 @@ from numpy.polynomial import legendre
 from scipy.sparse import coo_array
 from scipy.sparse.linalg import lsqr
 
-from sbp_firedrake.inputs.values import EvaluationPoints
+from sbp_firedrake.inputs.points import EvaluationPoints
 from sbp_firedrake.meshes.coordinates import true_coordinates
 from sbp_firedrake.meshes.layout import cell_nodes, nodal_space, owned_cells, tensor_grid, values_on
 from sbp_firedrake.meshes.numbering import NearestPoints, connected_components
@@ -24,14 +24,13 @@ def fit_potential(evaluation_points: EvaluationPoints, field: np.ndarray) -> np.
     It may jump across a periodic boundary. The function is collective.
     """
     mesh, dimension = evaluation_points.mesh, evaluation_points.cell.dimension
-    ends = np.array([-1.0, 1.0])
+    ends, zones = np.array([-1.0, 1.0]), evaluation_points.zones
+    positions, field = zones.lift(evaluation_points.positions), zones.lift(field)
     space = nodal_space(mesh, evaluation_points.cell.degree, (), evaluation_points.variant)
     nodes, grid = cell_nodes(space, slice(owned_cells(mesh))), tensor_grid(space)
     assert grid is not None
     gradient = _reference_gradient(grid[0], dimension)
-    derivatives = -np.einsum(
-        "lij,cjm,cim->cli", gradient, evaluation_points.positions[nodes], field[nodes]
-    )
+    derivatives = -np.einsum("lij,cjm,cim->cli", gradient, positions[nodes], field[nodes])
     stacked = gradient.reshape(-1, evaluation_points.cell.node_count)
     in_cells = derivatives.reshape(-1, len(stacked)) @ np.linalg.pinv(stacked, 1e-10).T
 
@@ -45,7 +44,7 @@ def fit_potential(evaluation_points: EvaluationPoints, field: np.ndarray) -> np.
         constants = np.split(joined, np.cumsum([len(values) for _, values in corners])[:-1])
     potential = np.empty(len(field))
     potential[nodes] = in_cells + evaluation_points.comm.scatter(constants)[:, None]
-    return potential
+    return zones.lower(potential[:, None])[:, 0]
 
 
 def _reference_gradient(points: np.ndarray, dimension: int) -> np.ndarray:

@@ -14,6 +14,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from sbp_firedrake.codegen.loops import Loop, compile_with_petsc
+from sbp_firedrake.reuse import reused
 
 # These must agree with batch.c.
 _RUN_LOOP, _BEGIN_EXCHANGE, _END_EXCHANGE = range(3)
@@ -55,6 +56,7 @@ def _row(*words: int) -> np.ndarray:
     return row
 
 
+@reused
 def batch_library(comm: MPI.Comm) -> ctypes.CDLL:
     return compile_with_petsc(files(__package__).joinpath("batch.c").read_text(), comm)
 

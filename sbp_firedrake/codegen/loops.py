@@ -26,6 +26,7 @@ from sbp_firedrake.codegen.builder import Kernel
 from sbp_firedrake.codegen.lanes import aligned_zeros
 from sbp_firedrake.constants import ConstantWatch, constants_in, value_of
 from sbp_firedrake.parallel import require_agreement, warn
+from sbp_firedrake.reuse import reused
 
 # Cached code is good only for the source that generated it.
 _GENERATOR = (
@@ -144,6 +145,22 @@ def _wrap(code: str, name: str, arguments: tuple, on_subsets: bool) -> op2.Globa
     )
 
 
+@reused
+def _compiled(kernel: Kernel, comm: MPI.Comm, on_subsets: bool) -> tuple[Any, tuple]:
+    """Return the compiled loop of a kernel, and those of its arguments that it uses."""
+    # One rank generates the code for all, and would file it under each rank's key.
+    require_agreement(comm, f"the kernel {kernel.name}", kernel.fingerprint)
+    code, used = _generate_code(kernel, comm)
+    pragmas = _PRAGMAS.format(_INTERLEAVE if kernel.interleaves else "")
+    code = pragmas + inline_functions.C_CODE + _GATHER + code
+    arguments = tuple(each for each in kernel.arguments if each.name in used)
+    # Loopy's own cache warns of collisions between the wrappers, and PyOP2's makes it needless.
+    with _with_flags(_loop_flags()), translation.without_cache_or_gc():
+        return compile_global_kernel(
+            _wrap(code, kernel.name, arguments, on_subsets), comm
+        ), arguments
+
+
 class Loop:
     """A loop runs a kernel once for each part of its local arrays. Making one is collective.
 
@@ -163,15 +180,7 @@ class Loop:
 
         The number of parts is `size`, which is needed only if no local array is bound.
         """
-        # One rank generates the code for all, and would file it under each rank's key.
-        require_agreement(comm, f"the kernel {kernel.name}", kernel.fingerprint)
-        code, used = _generate_code(kernel, comm)
-        pragmas = _PRAGMAS.format(_INTERLEAVE if kernel.interleaves else "")
-        code = pragmas + inline_functions.C_CODE + _GATHER + code
-        arguments = tuple(each for each in kernel.arguments if each.name in used)
-        # Loopy's own cache warns of collisions between the wrappers, and PyOP2's makes it needless.
-        with _with_flags(_loop_flags()), translation.without_cache_or_gc():
-            self._run = compile_global_kernel(_wrap(code, kernel.name, arguments, on_subsets), comm)
+        self._run, arguments = _compiled(kernel, comm, on_subsets)
         self.kernel, self.comm, self.on_subsets = kernel, comm, on_subsets
         self._index_type = np.dtype(self._run.argtypes[0])
         self.event = PETSc.Log.Event(kernel.name)
@@ -229,6 +238,7 @@ class Loop:
         return [addresses.get(name, bound) for name, bound in self._addresses.items()]
 
 
+@reused
 def compile_with_petsc(code: str, comm: MPI.Comm) -> ctypes.CDLL:
     """Compile and load C code that uses PETSc, with the same cache as the kernels."""
     flags = petsctools.get_petsc_dirs

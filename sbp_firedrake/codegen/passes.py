@@ -134,6 +134,18 @@ def overlapped(
     return [*begin, *passes, *end]
 
 
+def renamed(passes: Sequence[Pass], names: Mapping[str, str]) -> list[Pass]:
+    """Return the same `passes`, for calls that give some of their arrays under other `names`."""
+
+    def one(each: Pass) -> Pass:
+        if isinstance(each, LoopPass):
+            return replace(each, bindings={x: names.get(y, y) for x, y in each.bindings.items()})
+        source = each.source
+        return replace(each, source=names.get(source, source)) if isinstance(source, str) else each
+
+    return list(map(one, passes))
+
+
 def _addresses(arrays: Arrays) -> dict[str, int]:
     return {name: array.ctypes.data for name, array in arrays.items()}
 

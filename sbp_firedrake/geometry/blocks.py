@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import coo_array, csgraph
 
 from sbp_firedrake.codegen.lanes import LANES
-from sbp_firedrake.geometry.faces import Pairs
+from sbp_firedrake.meshes.faces import Pairs
 from sbp_firedrake.reference_cell import ReferenceCell
 
 

@@ -2,12 +2,14 @@
 
 import numpy as np
 
+from sbp_firedrake.meshes.numbering import bisection_order
+
 
 class BoxTree:
     """This binary tree holds axis-aligned boxes, given by their corners (boxes, d), or none."""
 
     def __init__(self, low: np.ndarray, high: np.ndarray) -> None:
-        self._order = _bisection_order((low + high) / 2)
+        self._order = bisection_order((low + high) / 2)
         # Empty boxes pad the last level. Storing -low makes the maximum the union of two boxes.
         level = np.full((len(self._order), 2 * low.shape[1]), -np.inf)
         level[self._order >= 0] = np.hstack([-low, high])[self._order[self._order >= 0]]
@@ -32,17 +34,3 @@ class BoxTree:
             inside = (signed.take(rows, axis=0) <= level.take(boxes, axis=0)).all(axis=1)
             rows, boxes = rows[inside], boxes[inside]
         return rows, self._order[boxes]
-
-
-def _bisection_order(centres: np.ndarray) -> np.ndarray:
-    """Order the boxes by recursive coordinate bisection, padded with -1 to a power of two."""
-    if not len(centres):
-        return np.full(1, -1)
-    depth = (len(centres) - 1).bit_length()
-    order = np.arange(2**depth)
-    for level in range(depth):
-        groups = order.reshape(2**level, -1)
-        points = centres[groups % len(centres)]
-        keys = points[np.arange(len(groups)), :, np.ptp(points, axis=1).argmax(axis=1)]
-        order = np.take_along_axis(groups, keys.argsort(axis=1), axis=1).ravel()
-    return np.where(order < len(centres), order, -1)

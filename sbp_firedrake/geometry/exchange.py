@@ -9,6 +9,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from sbp_firedrake.codegen.lanes import FACE_CHUNK, LANES, interleave, lane_offset
+from sbp_firedrake.routes import fetch
 
 
 @cache
@@ -55,15 +56,6 @@ class Exchange:
     def end(self, send_buffer: np.ndarray) -> None:
         if self.star_forest is not None:
             self.star_forest.bcastEnd(self._row, send_buffer, self.target, MPI.REPLACE)
-
-
-def fetch(comm: MPI.Comm, values: np.ndarray, ranks: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Return the `rows` of `values` on the given `ranks`. The call is collective."""
-    result, sent = np.empty((len(rows), *values.shape[1:])), np.ascontiguousarray(values, float)
-    exchange = Exchange(comm, len(values), int(np.prod(values.shape[1:])), ranks, rows, result)
-    exchange.begin(sent)
-    exchange.end(sent)
-    return result.astype(values.dtype, copy=False)
 
 
 class LaneExchange(Exchange):

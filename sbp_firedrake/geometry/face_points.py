@@ -1,19 +1,18 @@
 """The face nodes as flat lists of points, with their normals."""
 
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
-import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
 from sbp_firedrake.errors import MeshError, format_point
-from sbp_firedrake.geometry.exchange import fetch
-from sbp_firedrake.geometry.faces import Pairs, mesh_faces
-from sbp_firedrake.geometry.metrics import MetricArrays, Metrics
-from sbp_firedrake.meshes.layout import cell_nodes, nodal_space, owned_nodes
-from sbp_firedrake.parallel import gather_rows, global_min
+from sbp_firedrake.geometry.metrics import MetricArrays
+from sbp_firedrake.meshes.faces import Pairs
+from sbp_firedrake.parallel import global_min
 from sbp_firedrake.reference_cell import ReferenceCell
+from sbp_firedrake.routes import fetch
 
 # This relative tolerance on normals is far above the round-off of any usable coordinates.
 _MISMATCH = 1e-3
@@ -47,6 +46,9 @@ class Points:
     def __len__(self) -> int:
         return len(self.node)
 
+    def by_face(self, size: int) -> "Points":
+        return Points(*(each.reshape(-1, size) for each in vars(self).values()))
+
     def __getitem__(self, chosen: np.ndarray | slice) -> "Points":
         return Points(self.face[chosen], self.side[chosen], self.number[chosen], self.node[chosen])
 
@@ -67,10 +69,14 @@ def points_on(
 ) -> Points:
     """Return the points of `faces` in the given orientations, if the cells have these `nodes`."""
     orientations = np.zeros_like(faces) if orientations is None else orientations
-    local, face = cell.orientations[orientations].ravel(), np.repeat(faces, cell.face_size)
-    owner, side = np.divmod(face, cell.face_count)
-    parts = face, side, face * cell.face_size + local, nodes[owner, cell.face_nodes[side, local]]
-    return Points(*(part.astype(np.int32) for part in parts))
+    size, faces = cell.face_size, faces.astype(np.int32, copy=False)
+    (owners, sides), local = np.divmod(faces, cell.face_count), cell.orientations.astype(np.int32)
+    within = (
+        cell.face_nodes[:, local].reshape(-1, size).take(sides * len(local) + orientations, axis=0)
+    )
+    numbers = (faces * size)[:, None] + local.take(orientations, axis=0)
+    found = nodes.take((owners * cell.node_count)[:, None] + within).astype(np.int32, copy=False)
+    return Points(faces.repeat(size), sides.repeat(size), numbers.ravel(), found.ravel())
 
 
 class Link(NamedTuple):
@@ -104,11 +110,17 @@ class FaceLinks:
         self, comm: MPI.Comm, cell: ReferenceCell, nodes: np.ndarray, interior: Pairs, shared: Link
     ) -> None:
         self.comm, self.cell, self.nodes, self.interior = comm, cell, nodes, interior
-        self.inner = self.on(interior.inner)
-        self.outer = self.on(interior.outer, interior.orientation)
         self.near, self.far, self.far_rank, _ = shared
         self.periodic_start = len(self.near)
         self.rotations: list[tuple[slice, np.ndarray]] = []
+
+    @cached_property
+    def inner(self) -> Points:
+        return self.on(self.interior.inner)
+
+    @cached_property
+    def outer(self) -> Points:
+        return self.on(self.interior.outer, self.interior.orientation)
 
     def add(self, link: Link) -> None:
         if link.rotation is not None:
@@ -138,81 +150,57 @@ class FaceLinks:
         return fetch(self.comm, values, self.far_rank, self.far.node)
 
 
-class FacePoints(FaceLinks):
-    """These are the links of the cells that a rank owns in a mesh, with the mesh's `faces`."""
-
-    def __init__(self, mesh: fd.MeshGeometry, cell: ReferenceCell) -> None:
-        self.faces, owned = mesh_faces(mesh), owned_nodes(mesh, cell.degree)
-        shared = self.faces.shared
-        space = nodal_space(mesh, cell.degree)
-        halo = points_on(cell, cell_nodes(space), shared.outer, shared.orientation)
-        nodes = space.dof_dset.lgmap.apply(halo.node)
-        starts = np.cumsum([0, *mesh.comm.allgather(owned.size)])
-        far_rank = np.searchsorted(starts, nodes, side="right") - 1
-        nodes = nodes - starts[far_rank]
-        shift = cell.face_count * (nodes // cell.node_count - halo.face // cell.face_count)
-        far = Points(halo.face + shift, halo.side, halo.number + shift * cell.face_size, nodes)
-        link = Link(points_on(cell, owned, shared.inner), far, far_rank, None)
-        super().__init__(mesh.comm, cell, owned, self.faces.interior, link)
-
-    def refuse_mismatched_faces(self, metrics: Metrics) -> None:
-        """Raise unless each face's two normals are opposite, since its flux is computed once."""
-        terms = metrics.face_terms
-        far = self.far_values(terms)[np.arange(len(self.far)), self.far.axis]
-        for rows, rotation in self.rotations:
-            far[rows] = far[rows] @ rotation.T
-        worst, positions = [], metrics.positions
-        for points, opposite in [
-            (self.inner, normals(metrics, self.outer)),
-            (self.near, far * _outward(self.far)),
-        ]:
-            own = normals(metrics, points)
-            if len(points):
-                gap = np.abs(own + opposite).max(axis=1) / np.abs(own).max(axis=1)
-                worst.append((-gap.max(), tuple(positions[points.node[gap.argmax()]])))
-        found = global_min(self.comm, min(worst, default=None))
-        if found is not None and -found[0] > _MISMATCH:
-            raise MeshError(
-                f"Two cells disagree about their common face near {format_point(found[1])}. "
-                "One of them is inside out, the coordinates jump there, or the mesh itself is "
-                "periodic by a rotation. Leave such sides apart, and join them with Periodic. "
-                "A periodic mesh of Firedrake's that you move needs three cells across."
-            )
+def remote_points(
+    comm: MPI.Comm,
+    cell: ReferenceCell,
+    nodes: np.ndarray,
+    ranks: np.ndarray,
+    faces: np.ndarray,
+    orientations: np.ndarray,
+) -> Points:
+    """Return the points of `faces` on any `ranks`, in their numbering. The call is collective."""
+    cells, sides = np.divmod(faces, cell.face_count)
+    own = points_on(
+        cell,
+        fetch(comm, nodes, ranks, cells),
+        np.arange(len(faces)) * cell.face_count + sides,
+        orientations,
+    )
+    face = faces.repeat(cell.face_size)
+    return Points(face, own.side, own.number + (face - own.face) * cell.face_size, own.node)
 
 
-def _outward(points: Points) -> np.ndarray:
-    return (2.0 * (points.side % 2) - 1)[:, None]
+def refuse_mismatched_faces(links: FaceLinks, metrics: MetricArrays) -> None:
+    """Raise unless each face's two normals are opposite, since its flux is computed once."""
+    far = links.far_values(metrics.face_terms)[np.arange(len(links.far)), links.far.axis]
+    for rows, rotation in links.rotations:
+        far[rows] = far[rows] @ rotation.T
+    worst = []
+    for points, opposite in [
+        (links.inner, normals(metrics, links.outer)),
+        (links.near, far * outward(links.far)),
+    ]:
+        own = normals(metrics, points)
+        if len(points):
+            gap = np.abs(own + opposite).max(axis=1) / np.abs(own).max(axis=1)
+            worst.append((-gap.max(), tuple(metrics.positions[points.node[gap.argmax()]])))
+    found = global_min(links.comm, min(worst, default=None))
+    if found is not None and -found[0] > _MISMATCH:
+        raise MeshError(
+            f"Two cells disagree about their common face near {format_point(found[1])}. "
+            "One of them is inside out, the coordinates jump there, or the mesh itself is "
+            "periodic by a rotation. Leave such sides apart, and join them with Periodic. "
+            "A periodic mesh of Firedrake's that you move needs three cells across."
+        )
 
 
-def normals(metrics: Metrics | MetricArrays, points: Points) -> np.ndarray:
+def outward(points: Points) -> np.ndarray:
+    return (2.0 * (points.side & 1) - 1)[..., None]
+
+
+def normals(metrics: MetricArrays, points: Points) -> np.ndarray:
     """Return the outward normals N, scaled by the surface Jacobian."""
-    return metrics.face_terms[points.node, points.axis] * _outward(points)
-
-
-@dataclass(frozen=True)
-class Surface:
-    """A surface holds faces gathered from all ranks, indexed by face and then by point."""
-
-    ranks: np.ndarray
-    points: np.ndarray
-    positions: np.ndarray
-    normals: np.ndarray
-
-    @property
-    def centre(self) -> np.ndarray:
-        return self.positions.mean(axis=(0, 1))
-
-    @property
-    def offsets(self) -> np.ndarray:
-        return self.positions - self.centre
-
-
-def gather_surface(all_points: FacePoints, metrics: Metrics, faces: np.ndarray) -> Surface:
-    points, comm, size = all_points.on(faces), all_points.comm, all_points.cell.face_size
-    parts = [
-        np.column_stack(astuple(points)),
-        metrics.positions[points.node],
-        normals(metrics, points),
-    ]
-    whole = [gather_rows(comm, x.reshape(len(faces), size, x.shape[1])) for x in parts]
-    return Surface(np.repeat(np.arange(comm.size), comm.allgather(len(faces))), *whole)
+    dimension = metrics.face_terms.shape[1]
+    return metrics.face_terms.reshape(-1, dimension).take(
+        points.node * dimension + points.axis, axis=0
+    ) * outward(points)

@@ -52,8 +52,11 @@ class CellGroups:
         self.node_index = interleave(
             nodes[self.cells[:, None], cell.symmetries.nodes[self._symmetry]]
         )
+        self._bind_packing()
+
+    def _bind_packing(self) -> None:
         self._packing = [
-            Loop(packing_kernel(unknowns, is_inverse), self.comm, node_index=self.node_index)
+            Loop(packing_kernel(self.unknowns, is_inverse), self.comm, node_index=self.node_index)
             for is_inverse in (False, True)
         ]
 
@@ -123,3 +126,40 @@ class CellGroups:
         upper = upper.transpose(0, 2, 1)[:, None]
         rows = terms[self.node_index[groups, :nodes, None], upper // 2]
         return np.moveaxis(rows * (2.0 * (upper % 2) - 1)[..., None], -1, -2)
+
+
+class JoinedGroups(CellGroups):
+    """This layout has the arrays of several zones one after another, for pointwise kernels.
+
+    Each of its groups is a single vector of nodes, and its `slots` are those of the nodes.
+
+    Attributes
+    ----------
+    spans
+        Each zone's part of a packed array.
+    """
+
+    def __init__(self, parts: list[CellGroups]) -> None:
+        self.comm, self.unknowns = parts[0].comm, parts[0].unknowns
+        self.cell = ReferenceCell(parts[0].cell.dimension, 0)
+        index, owned, cells = (list[np.ndarray]() for _ in range(3))
+        first_node = first_cell = 0
+        for each in parts:
+            index.append((each.node_index + first_node).reshape(-1, 1, LANES))
+            for found, by_slot in [(owned, each.owned), (cells, each.cells + first_cell)]:
+                found.append(by_slot.reshape(-1, LANES).repeat(each.cell.node_count, axis=0))
+            first_node, first_cell = (
+                first_node + len(each.slots) * each.cell.node_count,
+                first_cell + len(each.slots),
+            )
+        self.node_index, self.count = np.concatenate(index), sum(map(len, index))
+        self.owned, self.cells = np.concatenate(owned, axis=None), np.concatenate(cells, axis=None)
+        self.slots = np.flatnonzero(self.owned)[self.node_index.ravel()[self.owned > 0].argsort()]
+        ends = np.cumsum([0, *(each.size * self.unknowns for each in index)]).tolist()
+        self.spans = list(map(slice, ends, ends[1:]))
+        require_small_index(ends[-1])
+        self._bind_packing()
+
+    def zeros(self) -> np.ndarray:
+        # A mortar reads the first vector of each side's zone, even if this rank has none of it.
+        return aligned_zeros((self.count + 1) * LANES * self.unknowns)[: self.spans[-1].stop]

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.special
 
 from sbp_firedrake.geometry.boxes import BoxTree
-from sbp_firedrake.operators import interpolation_matrix
+from sbp_firedrake.operators import along_axes, interpolation_matrix
 from sbp_firedrake.reference_cell import ReferenceCell
 
 _VALUES_AT_ONCE = 2**20
@@ -15,7 +15,7 @@ _POINTS_AT_ONCE = 2**14
 # A point this near a cell, relative to the size of its coordinates, is inside up to round-off.
 _ROUND_OFF = 2e-14
 # Cell centres are ordered along this irrational direction, in which ties are most unlikely.
-_SKEW = np.array([1.0, 0.739085133215, 0.567143290410])
+SKEW = np.array([1.0, 0.739085133215, 0.567143290410])
 
 
 def values_at(
@@ -31,15 +31,6 @@ def values_at(
             part = basis @ part.reshape(len(part), len(nodes), -1)
         result[start : start + step] = part[:, 0]
     return result
-
-
-def along_axes(matrices: list[np.ndarray], values: np.ndarray) -> np.ndarray:
-    """Apply a matrix along each axis of the cells' values (cells, nodes, k)."""
-    count, width = len(values), values.shape[2]
-    values = values.reshape(count, *(matrix.shape[1] for matrix in matrices), width)
-    for axis, matrix in enumerate(matrices, 1):
-        values = np.moveaxis(np.tensordot(matrix, values, (1, axis)), 0, axis)
-    return values.reshape(count, np.prod(values.shape[1:-1]), width)
 
 
 def jacobians_at(positions: np.ndarray, cell: ReferenceCell, points: np.ndarray) -> np.ndarray:
@@ -176,5 +167,5 @@ class Locator:
         gaps[again] = self.invert(cells[again], points[rows[again]])[1]
         gaps[gaps <= self._round_off[cells]] = 0
         gaps[gaps > reach[cells]] = np.inf
-        priorities = self._origins[cells] @ _SKEW[: self._dimension]
+        priorities = self._origins[cells] @ SKEW[: self._dimension]
         return Matches(gaps, priorities, cells).best(rows, len(points))

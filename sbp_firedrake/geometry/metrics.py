@@ -8,34 +8,36 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
+from numpy.polynomial.legendre import leggauss
 
 from sbp_firedrake.codegen.builder import Kernel
 from sbp_firedrake.codegen.lanes import interleave
-from sbp_firedrake.codegen.loops import Loop, drop_layout_vector
+from sbp_firedrake.codegen.loops import Loop
 from sbp_firedrake.errors import MeshError, format_point, require_choice
-from sbp_firedrake.kernels.metrics import KINDS, distinct_kind, metrics_kernel
-from sbp_firedrake.meshes.coordinates import true_coordinates
+from sbp_firedrake.geometry.locate import jacobians_at
+from sbp_firedrake.geometry.zones import Zone, Zones
+from sbp_firedrake.kernels.metrics import KINDS, cofactors, distinct_kind, metrics_kernel
+from sbp_firedrake.meshes.grid import Grid, MeshGrid
 from sbp_firedrake.meshes.layout import (
-    cell_nodes,
     nodal_space,
-    owned_cells,
-    owned_nodes,
     reference_cell,
-    tensor_grid,
 )
-from sbp_firedrake.parallel import global_min, on_any_rank
-from sbp_firedrake.reference_cell import ReferenceCell
+from sbp_firedrake.parallel import count_before, global_min, on_any_rank
+from sbp_firedrake.reference_cell import ReferenceCell, tensor_power
+from sbp_firedrake.symbolic import columns, dot
 
 # A Jacobian this small, relative to the cell's largest, is zero up to round-off.
 _COLLAPSED = 1e-12
+_CELLS_AT_ONCE = 256
 
 
 class MetricArrays(NamedTuple):
-    """These are the `Metrics` that the kernels read, as arrays with a row for each node."""
+    """These are a zone's `Metrics` as arrays, with a row for each node."""
 
     face_terms: np.ndarray
     volume_terms: np.ndarray
     jacobian: np.ndarray
+    positions: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -83,10 +85,6 @@ class Metrics:
         return _by_node(self.face)
 
 
-def metric_arrays(metrics: Metrics) -> MetricArrays:
-    return MetricArrays(metrics.face_terms, metrics.volume_terms, metrics.jacobian.dat.data_ro)
-
-
 def _by_node(function: fd.Function) -> np.ndarray:
     """Return the values by node, with the axes of length one that Firedrake's array drops."""
     return function.dat.data_ro.reshape(-1, *function.ufl_shape)
@@ -132,10 +130,21 @@ def compute_metrics(mesh: fd.MeshGeometry, degree: int, kind: str = "optimized")
     >>> metrics = sbp.compute_metrics(mesh, 3, "curl")
     >>> smallest_jacobian = metrics.jacobian.dat.data_ro.min()
     """
-    cell = reference_cell(mesh, degree)
-    metrics = unchecked_metrics(mesh, cell, kind)
-    _refuse_inverted_cells(metrics, cell)
-    return metrics
+    cell, grid = reference_cell(mesh, degree), MeshGrid(mesh)
+    arrays = checked_metrics(grid, Zones(grid, cell.degree).parts[0], kind)
+
+    def function(name: str, values: np.ndarray) -> fd.Function:
+        result = fd.Function(nodal_space(mesh, cell.degree, values.shape[1:]), name=name)
+        result.dat.data.reshape(values.shape)[...] = values
+        return result
+
+    PETSc.garbage_cleanup(mesh.comm)
+    volume = face = function("metrics", arrays.volume_terms)
+    if arrays.face_terms is not arrays.volume_terms:
+        face = function("analytic", arrays.face_terms)
+    return Metrics(
+        volume, face, function("jacobian", arrays.jacobian), function("positions", arrays.positions)
+    )
 
 
 @lru_cache(maxsize=64)
@@ -143,38 +152,68 @@ def _kernel(cell: ReferenceCell, kind: str, coordinate_nodes: tuple[float, ...])
     return metrics_kernel(cell, kind, np.array(coordinate_nodes))
 
 
-def unchecked_metrics(mesh: fd.MeshGeometry, cell: ReferenceCell, kind: str) -> Metrics:
-    """Compute the metric terms without checking for inverted cells."""
+def unchecked_metrics(grid: Grid, zone: Zone, kind: str) -> MetricArrays:
+    """Compute the metric terms of a zone without checking for inverted cells."""
+    cell, vector = zone.cell, (grid.dimension,)
     kind = distinct_kind(require_choice("metrics", kind, KINDS), cell)
-    degree, vector = cell.degree, (cell.dimension,)
-    coordinates = true_coordinates(mesh)
-    if tensor_grid(coordinates.function_space()) is None:
-        coordinates = fd.Function(nodal_space(mesh, degree, vector)).interpolate(coordinates)
-    grid, cells = tensor_grid(coordinates.function_space()), owned_cells(mesh)
-    assert grid is not None
-
+    line, index, coordinates = grid.coordinates(cell.degree)
     shapes = {"positions": vector, "jacobian": (), "metrics": vector * 2}
     if kind == "optimized":
         shapes["analytic"] = vector * 2
-    results = {
-        name: fd.Function(nodal_space(mesh, degree, shape), name=name)
-        for name, shape in shapes.items()
-    }
+    results = {name: np.empty((zone.nodes.size, *shape)) for name, shape in shapes.items()}
     Loop(
-        _kernel(cell, kind, tuple(grid[0])),
-        mesh.comm,
-        coordinate_index=interleave(cell_nodes(coordinates.function_space(), slice(cells))),
-        node_index=interleave(owned_nodes(mesh, degree)),
-        coordinates=coordinates.dat.data_ro_with_halos,
-        **{name: function.dat.data for name, function in results.items()},
+        _kernel(cell, kind, tuple(line)),
+        grid.comm,
+        coordinate_index=interleave(index[zone.cells]),
+        node_index=interleave(zone.nodes),
+        coordinates=coordinates,
+        **results,
     )()
-    for function in results.values():
-        drop_layout_vector(function)
-    PETSc.garbage_cleanup(mesh.comm)
     volume = results["metrics"]
-    return Metrics(
-        volume, results.get("analytic", volume), results["jacobian"], results["positions"]
+    return MetricArrays(
+        results.get("analytic", volume), volume, results["jacobian"], results["positions"]
     )
+
+
+def checked_metrics(grid: Grid, zone: Zone, kind: str) -> MetricArrays:
+    """Compute the metric terms of a zone, with J scaled if the grid `has_exact_volumes`."""
+    metrics = unchecked_metrics(grid, zone, kind)
+    _refuse_inverted_cells(grid, zone, metrics)
+    if needs_scaling(grid, zone.cell.degree):
+        volumes = metrics.jacobian[zone.nodes] @ zone.cell.weights
+        by_cell = metrics.jacobian.reshape(zone.nodes.shape)
+        by_cell *= (exact_volumes(grid)[zone.cells] / volumes)[:, None]
+    return metrics
+
+
+def needs_scaling(grid: Grid, degree: int) -> bool:
+    """Return whether the grid is to have exact volumes, and LGL quadrature does not give them."""
+    return grid.has_exact_volumes and max(grid.dimension, 2) * grid.geometry_degree > 2 * degree
+
+
+def exact_volumes(grid: Grid) -> np.ndarray:
+    """Return each cell's volume, and keep it in the grid's `volumes`."""
+    if grid.volumes is None:
+        grid.volumes = np.full(grid.count, np.nan)
+    geometry, unknown = (
+        ReferenceCell(grid.dimension, grid.geometry_degree),
+        np.flatnonzero(np.isnan(grid.volumes)),
+    )
+    points, weights = leggauss((grid.dimension * geometry.degree + 1) // 2)
+    positions = grid.positions(geometry.operator.nodes, unknown)
+    for first in range(0, len(unknown), _CELLS_AT_ONCE):
+        some = slice(first, first + _CELLS_AT_ONCE)
+        grid.volumes[unknown[some]] = abs(
+            determinants(positions[some], geometry, points) @ tensor_power(weights, grid.dimension)
+        )
+    return grid.volumes
+
+
+def determinants(positions: np.ndarray, cell: ReferenceCell, points: np.ndarray) -> np.ndarray:
+    """Return J on a grid of 1D `points` in each cell, from the `positions` of its LGL nodes."""
+    slopes = jacobians_at(positions, cell, points)
+    tangents = [columns(slopes[..., axis]) for axis in range(cell.dimension)]
+    return dot(cofactors(0, *tangents), tangents[0])
 
 
 def is_affine(metrics: MetricArrays, cell: ReferenceCell, comm: MPI.Comm) -> bool:
@@ -190,19 +229,26 @@ def is_affine(metrics: MetricArrays, cell: ReferenceCell, comm: MPI.Comm) -> boo
     return not on_any_rank(comm, varies)
 
 
-def inverse_cell_widths(metrics: Metrics, cell: ReferenceCell) -> np.ndarray:
-    """Return the norm of ∇ξ_l by owned cell, node and axis. It is 2/h in a cube of width h."""
-    terms, jacobian = metrics.face_terms, metrics.jacobian.dat.data_ro
+def inverse_cell_widths(
+    metrics: MetricArrays, cell: ReferenceCell, is_affine: bool = False
+) -> np.ndarray:
+    """Return the norm of ∇ξ_l by cell, node and axis. It is 2/h in a cube of width h.
+
+    If the cells are affine, it is given only at one node of each.
+    """
+    step = cell.node_count if is_affine else 1
+    terms = metrics.face_terms[::step]
     norms = np.einsum("nlm,nlm->nl", terms, terms)
-    np.divide(np.sqrt(norms, out=norms), jacobian[:, None], out=norms)
-    return norms.reshape(-1, cell.node_count, cell.dimension)
+    np.divide(np.sqrt(norms, out=norms), metrics.jacobian[::step, None], out=norms)
+    return norms.reshape(-1, cell.node_count // step, cell.dimension)
 
 
-def worst_cell(metrics: Metrics, reference: ReferenceCell) -> tuple[float, int, np.ndarray, float]:
+def worst_cell(
+    grid: Grid, zone: Zone, metrics: MetricArrays
+) -> tuple[float, int, np.ndarray, float]:
     """Return the lowest min J / max J of any cell, that cell, the position of min J, and min J."""
-    comm, count = metrics.jacobian.comm, reference.node_count
-    jacobian = metrics.jacobian.dat.data_ro.reshape(-1, count)
-    cells_before = comm.scan(len(jacobian)) - len(jacobian)
+    comm, count = grid.comm, zone.cell.node_count
+    jacobian, cells_before = metrics.jacobian.reshape(-1, count), count_before(comm, grid.count)
     worst, positions = None, metrics.positions
     if len(jacobian):
         lowest, highest = jacobian.min(axis=1), jacobian.max(axis=1)
@@ -216,7 +262,7 @@ def worst_cell(metrics: Metrics, reference: ReferenceCell) -> tuple[float, int, 
         position = positions[cell * count + node]
         worst = (
             float(np.nan_to_num(quality[cell], nan=-np.inf)),
-            cells_before + cell,
+            cells_before + int(zone.cells[cell]),
             position,
             float(values[node]),
         )
@@ -225,14 +271,17 @@ def worst_cell(metrics: Metrics, reference: ReferenceCell) -> tuple[float, int, 
     return found
 
 
-def _refuse_inverted_cells(metrics: Metrics, reference: ReferenceCell) -> None:
-    quality, cell, position, jacobian = worst_cell(metrics, reference)
+def _refuse_inverted_cells(grid: Grid, zone: Zone, metrics: MetricArrays) -> None:
+    least, most = metrics.jacobian.min(initial=np.inf), metrics.jacobian.max(initial=0)
+    if not on_any_rank(grid.comm, not least > _COLLAPSED * most):
+        return
+    quality, cell, position, jacobian = worst_cell(grid, zone, metrics)
     if not np.isfinite(jacobian):
         raise MeshError(f"cell {cell} has coordinates that are not finite.")
     if quality <= _COLLAPSED:
         fault = "folds over" if quality < -_COLLAPSED and jacobian else "is collapsed"
         raise MeshError(
-            f"cell {cell} near {format_point(position)} {fault} at degree {reference.degree} "
+            f"cell {cell} near {format_point(position)} {fault} at degree {zone.cell.degree} "
             f"(smallest J = {jacobian:.2g}).\n"
             "Untangle the mesh, for example with Gmsh's high-order optimiser."
         )

@@ -5,12 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from sbp_firedrake.codegen.lanes import padded
-from sbp_firedrake.geometry.exchange import fetch
 from sbp_firedrake.geometry.face_points import FaceLinks, Link, Points, concatenate
-from sbp_firedrake.geometry.faces import Pairs
 from sbp_firedrake.geometry.groups import CellGroups
 from sbp_firedrake.geometry.hanging import MortarPoints
-from sbp_firedrake.geometry.routes import Route
+from sbp_firedrake.meshes.faces import Pairs
+from sbp_firedrake.routes import Route, fetch
 
 
 class MovedPoints(NamedTuple):
@@ -108,21 +107,23 @@ class Migration:
 
     def mortars(self, mortars: MortarPoints) -> MortarPoints:
         """Return the mortars of which this rank receives either side."""
-        ours = np.flatnonzero(mortars.owned[:, 1, 0])
-        points, ranks = self._renumbered(mortars.points[ours], mortars.ranks[ours])
-        large, small = ranks[..., 0].T
+        ours, sides = np.flatnonzero(mortars.small.owned), (mortars.large, mortars.small)
+        owners = [side.ranks[ours, None].repeat(self._cell.face_size, axis=1) for side in sides]
+        moved = [
+            self._renumbered(side.points[ours], x) for side, x in zip(sides, owners, strict=True)
+        ]
+        large, small = (ranks[:, 0] for _, ranks in moved)
         rows = np.concatenate([np.arange(len(ours)), np.flatnonzero(large != small)])
         route = Route(self._comm, np.concatenate([small, large[large != small]]))
-        count = len(ranks := route.send(ranks[rows]))
-        chosen = np.minimum(np.arange(padded(count)), count - 1)
-        is_real = (np.arange(len(chosen)) < count)[:, None, None]
-        return MortarPoints(
-            mortars.halved,
-            _sent(route, points[rows])[chosen],
-            ranks[chosen],
-            (ranks[chosen] == self._comm.rank) & is_real,
-            *(route.send(each[ours[rows]])[chosen] for each in (mortars.normals, mortars.jacobian)),
-        )
+        places = np.arange(padded(count := len(route.send(rows))))
+        chosen, received = np.minimum(places, count - 1), []
+        for side, (points, ranks) in zip(sides, moved, strict=True):
+            ranks = route.send(ranks[rows, 0])[chosen]
+            owned = (ranks == self._comm.rank) & (places < count)
+            received.append(
+                side._replace(points=_sent(route, points[rows])[chosen], ranks=ranks, owned=owned)
+            )
+        return MortarPoints(mortars.halved, *received)
 
 
 class MigratedGroups(CellGroups):

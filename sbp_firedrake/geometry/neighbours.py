@@ -1,32 +1,23 @@
 """The cells that meet across each face, on any rank and at hanging and periodic faces too."""
 
 import numpy as np
+from mpi4py import MPI
 
 from sbp_firedrake.geometry.exchange import Exchange
-from sbp_firedrake.geometry.face_points import FaceLinks
-from sbp_firedrake.geometry.hanging import MortarPoints
+from sbp_firedrake.meshes.contacts import Contacts
 
 
 class Neighbours:
     """This class carries a number from each of the cells' faces to those that touch it."""
 
-    def __init__(self, cells: int, points: FaceLinks, mortars: list[MortarPoints]) -> None:
-        self._shape, size = (cells, points.cell.face_count), points.cell.face_size
-        inner, outer, near, far = (
-            side.face[::size] for side in (points.inner, points.outer, points.near, points.far)
-        )
-        self._across = np.arange(cells * points.cell.face_count)
-        self._across[inner], self._across[outer] = outer, inner
-        ranks, sources, linked = [points.far_rank[::size]], [far], [near]
-        for each in mortars:
-            ours, faces = each.owned[..., 0], each.points.face[..., 0]
-            ranks.append(each.ranks[:, ::-1, 0][ours])
-            sources.append(faces[:, ::-1][ours])
-            linked.append(faces[ours])
-        self._linked = np.concatenate(linked)
-        wanted = np.concatenate(ranks), np.concatenate(sources)
+    def __init__(self, comm: MPI.Comm, shape: tuple[int, int], contacts: Contacts) -> None:
+        """Take the numbers of cells and of faces in each, and all their `contacts`."""
+        self._shape, self._across = shape, np.arange(shape[0] * shape[1])
+        self._across[contacts.face] = contacts.other
+        linked = contacts[(contacts.rank != comm.rank) | (contacts.halved > 0)]
+        self._linked = self._across[linked.face] = linked.face
         self._exchange = Exchange(
-            points.comm, len(self._across), 1, *wanted, np.zeros(len(self._linked))
+            comm, len(self._across), 1, linked.rank, linked.other, np.zeros(len(linked))
         )
 
     def maximum(self, values: np.ndarray) -> np.ndarray:

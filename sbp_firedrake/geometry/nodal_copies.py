@@ -36,6 +36,12 @@ class NodalCopies:
             self._packed[groups] = self.copy("node_data", lambda x: x[index].swapaxes(-1, -2))
         return self._packed[groups]
 
+    def part(self, rows: slice) -> "NodalCopies":
+        """Return the copies of some `rows`, which are updated with these."""
+        part = NodalCopies(self.values[rows])
+        self._listeners.append(lambda _: part.update())
+        return part
+
     def follow(self, listener: Callable[[np.ndarray], None]) -> None:
         """Pass the values to a `listener`, now and after each change."""
         self._listeners.append(listener)

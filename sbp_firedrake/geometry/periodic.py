@@ -1,22 +1,64 @@
-"""Matching two periodic boundaries by a rigid motion, and pairing their face points."""
+"""Matching two periodic boundaries by a rigid motion, and pairing their faces."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 from sbp_firedrake.errors import MeshError, format_point
-from sbp_firedrake.geometry.face_points import FacePoints, Link, Points, Surface, gather_surface
-from sbp_firedrake.geometry.metrics import Metrics
-from sbp_firedrake.parallel import on_any_rank
+from sbp_firedrake.geometry.connectivity import PeriodicContacts
+from sbp_firedrake.geometry.face_points import normals, points_on
+from sbp_firedrake.geometry.metrics import MetricArrays
+from sbp_firedrake.geometry.zones import Zone
+from sbp_firedrake.meshes.contacts import Contacts
+from sbp_firedrake.meshes.grid import Grid
+from sbp_firedrake.parallel import gather_rows, on_any_rank
 from sbp_firedrake.reference_cell import ReferenceCell
 
 # These tolerances on a gap are relative to the size of a boundary, and of one of its faces.
 _GAP, _GAP_IN_FACES = 1e-5, 1e-2
 # Within this many radians of a rotation by π, the normals no longer determine an axis.
 _NEAR_PI = 1e-2
+
+
+@dataclass(frozen=True)
+class Surface:
+    """A surface holds faces gathered from all ranks, indexed by face and then by point."""
+
+    ranks: np.ndarray
+    faces: np.ndarray
+    positions: np.ndarray
+    normals: np.ndarray
+
+    @property
+    def centre(self) -> np.ndarray:
+        return self.positions.mean(axis=(0, 1))
+
+    @property
+    def offsets(self) -> np.ndarray:
+        return self.positions - self.centre
+
+
+class WholeGeometry(NamedTuple):
+    """This is the geometry of all a grid's cells at one degree, as a single zone."""
+
+    grid: Grid
+    zone: Zone
+    metrics: MetricArrays
+
+    def surface(self, faces: np.ndarray) -> Surface:
+        cell, comm = self.zone.cell, self.grid.comm
+        points = points_on(cell, self.zone.nodes, faces).by_face(cell.face_size)
+        own = (
+            np.full(len(faces), comm.rank),
+            faces,
+            self.metrics.positions[points.node],
+            normals(self.metrics, points),
+        )
+        return Surface(*(gather_rows(comm, each) for each in own))
 
 
 def rotation_matrix(angle: float, axis: np.ndarray, dimension: int) -> np.ndarray:
@@ -56,11 +98,11 @@ def _rotations(first: Surface, second: Surface, cell: ReferenceCell) -> Iterator
 
 @dataclass(frozen=True)
 class _Overlay:
-    """An overlay maps face f onto face ``partners[f]``, with its points in ``order[f]``."""
+    """An overlay maps face f onto face ``partners[f]``, which has ``orientations[f]``."""
 
     matrix: np.ndarray
     partners: np.ndarray
-    order: np.ndarray
+    orientations: np.ndarray
     gaps: np.ndarray
     fits: bool
     normals_oppose: bool
@@ -81,30 +123,27 @@ def _overlay(first: Surface, second: Surface, matrix: np.ndarray, cell: Referenc
             for order in cell.orientations
         ]
     )
-    order, gaps = cell.orientations[gaps.argmin(axis=0)], gaps.min(axis=0)
+    orientations, gaps = gaps.argmin(axis=0), gaps.min(axis=0)
+    order = cell.orientations[orientations]
     widths = np.ptp(moved, axis=1).max(axis=1) if cell.dimension > 1 else np.inf
     fits = (gaps <= np.minimum(_GAP * size, _GAP_IN_FACES * widths)).all()
     facing = (first.normals @ matrix.T * second.normals[partners[:, None], order]).sum() < 0
-    return _Overlay(matrix, partners, order, gaps, bool(fits), bool(facing))
+    return _Overlay(matrix, partners, orientations, gaps, bool(fits), bool(facing))
 
 
-def _links(first: Surface, second: Surface, overlay: _Overlay, rank: int) -> list[Link]:
-    sides = [first.points, second.points[overlay.partners[:, None], overlay.order]]
-    ranks, size = [first.ranks, second.ranks[overlay.partners]], overlay.order.shape[1]
-    links = []
-    for near, far, matrix in [(0, 1, overlay.matrix.T), (1, 0, overlay.matrix)]:
-        own = ranks[near] == rank
-        here, there = (Points(*sides[side][own].reshape(-1, 4).T) for side in (near, far))
-        is_rotation = not np.array_equal(matrix, np.eye(len(matrix)))
-        links.append(
-            Link(here, there, np.repeat(ranks[far][own], size), matrix if is_rotation else None)
-        )
-    return links
-
-
-def _touch_hanging_faces(points: FacePoints, faces: np.ndarray) -> bool:
-    cells, hanging = (each // points.cell.face_count for each in (faces, points.faces.hanging))
-    return on_any_rank(points.comm, bool(np.isin(cells, hanging).any()))
+def _contacts(
+    first: Surface, second: Surface, overlay: _Overlay, rank: int
+) -> list[PeriodicContacts]:
+    ranks, faces, turns = (
+        second.ranks[overlay.partners],
+        second.faces[overlay.partners],
+        overlay.orientations,
+    )
+    there = Contacts.of(first.faces, 0, ranks, faces, turns, 0)[first.ranks == rank]
+    back = Contacts.of(faces, turns, first.ranks, first.faces, 0, 0)[ranks == rank]
+    if np.array_equal(overlay.matrix, np.eye(len(overlay.matrix))):
+        return [PeriodicContacts(there, None), PeriodicContacts(back, None)]
+    return [PeriodicContacts(there, overlay.matrix.T), PeriodicContacts(back, overlay.matrix)]
 
 
 def _is_plain(matrix: np.ndarray, first: Surface, second: Surface) -> bool:
@@ -155,30 +194,32 @@ def _best_overlays(
             if len(found) < 4 and _is_plain(matrix, first, second) == plain:
                 overlay = _overlay(first, second, matrix, cell)
                 if overlay.joins:
-                    found.setdefault(overlay.partners.tobytes() + overlay.order.tobytes(), overlay)
+                    found.setdefault(
+                        overlay.partners.tobytes() + overlay.orientations.tobytes(), overlay
+                    )
                 nearest = min(nearest, overlay, key=lambda x: (not x.normals_oppose, x.gaps.max()))
         if found:
             return list(found.values())
     return [nearest]
 
 
-def periodic_links(
-    points: FacePoints,
-    metrics: Metrics,
+def periodic_contacts(
+    geometry: WholeGeometry,
     faces: tuple[np.ndarray, np.ndarray],
     subject: str,
     matrix: np.ndarray | None = None,
     translation: np.ndarray | None = None,
     axis: np.ndarray | None = None,
-) -> list[Link]:
-    """Return the links both ways between two sets of boundary faces. Each rank does all the work.
+) -> list[PeriodicContacts]:
+    """Return the contacts both ways between two sets of boundary faces. Each rank finds them all.
 
     The rotation `matrix` and the `translation` from the first set to the second are found if not
     given. A rotation that is found must be about `axis`, if that is given.
     """
-    first, second = (gather_surface(points, metrics, each) for each in faces)
+    (first, second), grid, cell = map(geometry.surface, faces), geometry.grid, geometry.zone.cell
+    hanging = grid.contacts.face[grid.contacts.halved != 0]
     refusal = f"The boundaries {subject} cannot be joined"
-    is_refined = on_any_rank(points.comm, len(points.faces.hanging))
+    is_refined = on_any_rank(grid.comm, len(hanging))
     advice = " Refine the cells at both boundaries alike." if is_refined else ""
     if len(first.ranks) != len(second.ranks):
         raise MeshError(
@@ -194,9 +235,9 @@ def periodic_links(
                 f"The second lies at {format_point(shift)} from the first."
             )
     overlays = (
-        _best_overlays(first, second, points.cell, axis)
+        _best_overlays(first, second, cell, axis)
         if matrix is None
-        else [_overlay(first, second, matrix, points.cell)]
+        else [_overlay(first, second, matrix, cell)]
     )
     if len(overlays) > 1:
         raise MeshError(
@@ -210,13 +251,16 @@ def periodic_links(
             is_refined
             and matrix is None
             and not _is_plain(nearest.matrix, first, second)
-            and _touch_hanging_faces(points, np.hstack(faces))
+            and on_any_rank(
+                grid.comm,
+                np.isin(np.hstack(faces) // cell.face_count, hanging // cell.face_count).any(),
+            )
         ):
             raise MeshError(
                 f"{refusal}: their faces match only with a twist.{advice} If that is meant, give "
                 f"Periodic {_as_arguments(nearest.matrix)}."
             )
-        return _links(first, second, nearest, points.comm.rank)
+        return _contacts(first, second, nearest, grid.comm.rank)
     if matrix is None and axis is not None:
         refusal += f" by a rotation about {format_point(axis)}"
     if not nearest.normals_oppose:

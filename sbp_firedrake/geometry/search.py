@@ -5,10 +5,10 @@ import numpy as np
 
 from sbp_firedrake.geometry.boxes import BoxTree
 from sbp_firedrake.geometry.locate import Locator, Matches, values_at
-from sbp_firedrake.geometry.routes import Route
 from sbp_firedrake.meshes.coordinates import geometry_degree, positions_at
 from sbp_firedrake.parallel import failing_together, on_any_rank
 from sbp_firedrake.reference_cell import ReferenceCell
+from sbp_firedrake.routes import Route
 
 # Each rank describes its partition to the others by at most 2 to this power bounding boxes.
 _OUTLINE_DEPTH = 5

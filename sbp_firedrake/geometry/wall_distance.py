@@ -4,7 +4,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy.spatial import KDTree
 
-from sbp_firedrake.geometry.face_points import FacePoints
+from sbp_firedrake.geometry.face_points import FaceLinks
 from sbp_firedrake.parallel import gather_rows
 from sbp_firedrake.reference_cell import ReferenceCell
 
@@ -22,7 +22,7 @@ def _distinct(rows: np.ndarray) -> np.ndarray:
     return np.reshape(found, (len(found), rows.shape[1]))
 
 
-def _periodic_maps(points: FacePoints, positions: np.ndarray, size: float) -> np.ndarray:
+def _periodic_maps(points: FaceLinks, positions: np.ndarray, size: float) -> np.ndarray:
     """Return the identity and the motions to the adjoining periodic copies, as affine matrices."""
     dimension, stride = positions.shape[1], points.cell.face_size
     far, rotations = (
@@ -79,11 +79,16 @@ def _to_faces(
 
 
 def wall_distance(
-    points: FacePoints, positions: np.ndarray, walls: np.ndarray
+    points: FaceLinks,
+    positions: np.ndarray,
+    walls: np.ndarray,
+    targets: np.ndarray,
+    starts: np.ndarray,
 ) -> np.ndarray | None:
-    """Return the distance from the nodal `positions` to all ranks' faces in `walls`, if any.
+    """Return the distance from the `targets` to all ranks' faces in `walls`, if any.
 
-    Every rank gets all wall faces. The cost is of order N log N. The call is collective.
+    The faces' nodes are at `positions`, and each cell's targets begin at one of the `starts`. Every
+    rank gets all wall faces. The cost is of order N log N. The call is collective.
     """
     comm, cell, own = points.comm, points.cell, points.on(walls).node
     faces = gather_rows(comm, positions[own].reshape(len(walls), cell.face_size, cell.dimension))
@@ -94,19 +99,21 @@ def wall_distance(
     )
     faces = np.concatenate([faces @ each[:-1, :-1].T + each[:-1, -1] for each in maps])
     tree = KDTree(faces.reshape(-1, cell.dimension), balanced_tree=False)
-    count, distance = min(_NEAREST * (cell.dimension - 1) or 1, tree.n), np.empty(len(positions))
-    for first in range(0, len(positions), _POINTS_AT_ONCE):
+    count, distance = min(_NEAREST * (cell.dimension - 1) or 1, tree.n), np.empty(len(targets))
+    for first in range(0, len(targets), _POINTS_AT_ONCE):
         some = slice(first, first + _POINTS_AT_ONCE)
-        gaps, nearest = tree.query(positions[some], range(1, count + 1))
+        gaps, nearest = tree.query(targets[some], range(1, count + 1))
         distance[some], (face, start) = gaps[:, 0], np.divmod(nearest, cell.face_size)
         if cell.dimension > 1:
             keys = np.arange(len(face))[:, None] * len(faces) + face
             rows, places = np.divmod(np.unique(keys, return_index=True)[1], count)
             found = _to_faces(
-                cell, faces[face[rows, places]], positions[some][rows], start[rows, places]
+                cell, faces[face[rows, places]], targets[some][rows], start[rows, places]
             )
             np.minimum.at(distance[some], rows, found)
     # A node that lies on a wall, but belongs to no wall face, is off it by round-off.
-    sizes = np.ptp(positions.reshape(-1, cell.node_count, cell.dimension), axis=1).min(axis=1)
-    noise = 1e-9 * np.repeat(sizes, cell.node_count) + 1e-15 * abs(positions).max(axis=1)
+    sizes = (
+        np.maximum.reduceat(targets, starts[:-1]) - np.minimum.reduceat(targets, starts[:-1])
+    ).min(axis=1)
+    noise = 1e-9 * np.repeat(sizes, np.diff(starts)) + 1e-15 * abs(targets).max(axis=1)
     return np.where(distance > noise, distance, 0.0)

@@ -4,14 +4,13 @@ import numbers
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-import firedrake as fd
 import numpy as np
 
 from sbp_firedrake.equations.base import Equations
 from sbp_firedrake.equations.boundary_conditions import BoundaryCondition
 from sbp_firedrake.equations.periodic import Periodic
-from sbp_firedrake.geometry.faces import mesh_faces
-from sbp_firedrake.meshes.boundaries import Names, periodic_pairs, stored_names
+from sbp_firedrake.meshes.boundaries import Names
+from sbp_firedrake.meshes.grid import Grid
 
 REST = "on_boundary"
 
@@ -23,19 +22,19 @@ class Join(NamedTuple):
     first: np.ndarray
     second: np.ndarray
     condition: Periodic | None
-    matrix: Any = None
+    matrix: Any
+    ids: tuple[tuple, tuple]
 
 
 class Boundaries:
     """This holds the parts of a mesh's boundary, as masks over this rank's boundary faces."""
 
-    def __init__(self, mesh: fd.MeshGeometry) -> None:
-        self._comm, faces = mesh.comm, mesh_faces(mesh)
-        self.faces, self.marked = faces.boundary, faces.marked
-        self._declared = periodic_pairs(mesh)
+    def __init__(self, grid: Grid) -> None:
+        self._comm, self._declared = grid.comm, grid.pairs
+        self.faces, self.marked = grid.boundary
         self._names = Names(
             (name, present)
-            for name, ids in stored_names(mesh).items()
+            for name, ids in grid.names.items()
             if (present := tuple(each for each in ids if each in self.marked))
         )
         self.unmarked = ~self._union(list(self.marked))
@@ -109,7 +108,8 @@ class Boundaries:
                 named += sides
                 masks = self.mask(key), self.mask(condition.partner)
                 subject = f"{key!r} and {condition.partner!r}"
-                joins.append(Join(subject, *masks, condition, self._declared_rotation(*sides)))
+                ids = tuple(self.ids(key)), tuple(self.ids(condition.partner))
+                joins.append(Join(subject, *masks, condition, self._declared_rotation(*sides), ids))
                 claim(key, masks[0])
                 claim(condition.partner, masks[1])
         given = {part for key in conditions if key != REST for part in self.ids(key)}.union(*named)
@@ -117,7 +117,9 @@ class Boundaries:
             if not given & {*pair.first, *pair.second}:
                 masks = self.mask(pair.first), self.mask(pair.second)
                 labels = [", ".join(map(self.label, ids)) for ids in (pair.first, pair.second)]
-                joins.append(Join(" and ".join(labels), *masks, None, pair.matrix))
+                joins.append(
+                    Join(" and ".join(labels), *masks, None, pair.matrix, (pair.first, pair.second))
+                )
                 claim(pair.first, masks[0])
                 claim(pair.second, masks[1])
         return joins

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -12,13 +12,61 @@ from sbp_firedrake.equations.boundary_conditions import BoundaryCondition, Bound
 from sbp_firedrake.equations.faces import NumericalFluxes
 from sbp_firedrake.equations.hooks import parts_of
 from sbp_firedrake.equations.nodes import make_node
-from sbp_firedrake.geometry.face_points import Points, normals
-from sbp_firedrake.geometry.metrics import Metrics
+from sbp_firedrake.geometry.face_points import Points, normals, points_on
+from sbp_firedrake.geometry.metrics import MetricArrays
+from sbp_firedrake.geometry.zones import Zones
 from sbp_firedrake.inputs.clock import at_time
 from sbp_firedrake.inputs.data import Data, Receiver
-from sbp_firedrake.inputs.values import EvaluationPoints
-from sbp_firedrake.reference_cell import ReferenceCell
+from sbp_firedrake.inputs.points import EvaluationPoints
 from sbp_firedrake.symbolic import columns
+
+
+class BoundaryNodes(NamedTuple):
+    """These arrays describe the points of some boundary faces, zone by zone.
+
+    Attributes
+    ----------
+    nodes, opposite, cells
+        Each point's node, the node across its cell, and that cell, in the solvers' numbering.
+    faces
+        The index of each point's face among those given.
+    normals, weights, jacobian, degrees
+        The scaled normal, the reference quadrature weight, J, and the cell's degree.
+    """
+
+    nodes: np.ndarray
+    opposite: np.ndarray
+    cells: np.ndarray
+    faces: np.ndarray
+    normals: np.ndarray
+    weights: np.ndarray
+    jacobian: np.ndarray
+    degrees: np.ndarray
+
+
+def boundary_nodes(
+    zones: Zones, metrics: list[MetricArrays], faces: np.ndarray
+) -> tuple[BoundaryNodes, list[Points]]:
+    """Return the points of some of the grid's `faces`, and each zone's in its own numbering."""
+    parts, by_zone, first_cell = [], [], 0
+    for zone, own in zip(zones.parts, metrics, strict=True):
+        cell, (rows, numbers) = zone.cell, zones.faces_in(zone, faces)
+        points, opposite = (points_on(cell, zone.nodes, x) for x in (numbers, numbers ^ 1))
+        by_zone.append(points)
+        parts.append(
+            BoundaryNodes(
+                zone.span.start + points.node,
+                zone.span.start + opposite.node,
+                first_cell + points.face // cell.face_count,
+                rows.repeat(cell.face_size),
+                normals(own, points),
+                np.tile(cell.face_weights, len(rows)),
+                own.jacobian[points.node],
+                np.full(len(points), cell.degree),
+            )
+        )
+        first_cell += len(zone.cells)
+    return BoundaryNodes(*map(np.concatenate, zip(*parts, strict=True))), by_zone
 
 
 class BoundaryData(Data):
@@ -31,19 +79,16 @@ class BoundaryData(Data):
         key: Any,
         condition: BoundaryCondition,
         equations: Equations,
-        cell: ReferenceCell,
-        metrics: Metrics,
-        points: Points,
-        opposite: np.ndarray,
+        everywhere: EvaluationPoints,
+        points: BoundaryNodes,
         receive: Receiver,
     ) -> None:
-        """Take the `points`, and the nodes that are `opposite` them in their cells."""
+        """Take all the LGL nodes, and the `points` of this boundary among them."""
         self.condition, self.label = condition, f"{type(condition).__name__} on {key!r}"
-        self.positions = metrics.positions[points.node]
-        self.cells, self.nodes = points.face // cell.face_count, points.node
-        evaluation_points = EvaluationPoints(
-            metrics.nodes.function_space().mesh(), cell, self.positions, points.node
-        )
+        self.positions, self.points = everywhere.positions[points.nodes], points
+        self.cells, self.nodes = points.cells, points.nodes
+        starts = np.flatnonzero(np.diff(points.faces, prepend=-1))
+        evaluation_points = EvaluationPoints(everywhere.zones, self.positions, points.nodes, starts)
         label = self.label
         super().__init__(
             lambda name: f"The {name} of {label}",
@@ -51,12 +96,14 @@ class BoundaryData(Data):
             equations,
             evaluation_points,
             receive,
-            normals(metrics, points),
+            points.normals,
         )
-        weights = np.tile(cell.face_weights, len(points) // cell.face_size)
-        self.areas = weights * np.linalg.norm(self.normals, axis=1)
-        spans = (self.positions - metrics.positions[opposite]) * self.normals
-        self.opposite, self.depths = opposite, abs(spans.sum(axis=1)) * weights / self.areas
+        self.areas = points.weights * np.linalg.norm(self.normals, axis=1)
+        spans = (self.positions - everywhere.positions[points.opposite]) * self.normals
+        self.opposite, self.depths = (
+            points.opposite,
+            abs(spans.sum(axis=1)) * points.weights / self.areas,
+        )
         self._convection: np.ndarray | None = None
         self._area = evaluation_points.comm.allreduce(self.areas.sum())
         for name, parameter in condition.data(equations).items():

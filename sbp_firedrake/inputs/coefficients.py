@@ -13,7 +13,7 @@ from sbp_firedrake.equations.nodes import (
 from sbp_firedrake.equations.parameters import Parameter
 from sbp_firedrake.geometry.nodal_copies import NodalCopies
 from sbp_firedrake.inputs.data import Data
-from sbp_firedrake.inputs.values import EvaluationPoints
+from sbp_firedrake.inputs.points import EvaluationPoints
 from sbp_firedrake.meshes.layout import nodal_space
 
 
@@ -51,5 +51,10 @@ def as_function(coefficients: NodalCopies, points: EvaluationPoints) -> fd.Funct
     )
     with stop_annotating():
         function = fd.Function(space, name="coefficients")
-    coefficients.follow(lambda values: np.copyto(function.dat.data.reshape(values.shape), values))
+
+    def receive(values: np.ndarray) -> None:
+        function.dat.data.reshape(-1, values.shape[1])[...] = points.zones.lift(values)
+
+    if coefficients.values.shape[1]:
+        coefficients.follow(receive)
     return function

@@ -14,9 +14,10 @@ from sbp_firedrake.equations.base import Equations
 from sbp_firedrake.equations.parameters import Parameter
 from sbp_firedrake.errors import MeshError, NonPhysicalStateError, format_point, require_choice
 from sbp_firedrake.inputs.clock import is_clock
-from sbp_firedrake.inputs.dependencies import checksum
+from sbp_firedrake.inputs.points import EvaluationPoints
 from sbp_firedrake.inputs.states import conserved_states, require_valid
-from sbp_firedrake.inputs.values import EvaluationPoints, UserValue, as_user_value
+from sbp_firedrake.inputs.values import UserValue, as_user_value
+from sbp_firedrake.meshes.grid import Grid
 from sbp_firedrake.parallel import global_min, on_any_rank, require_agreement, warn
 
 Receiver = Callable[[str, np.ndarray], None]
@@ -40,8 +41,9 @@ def _warn_of_normal_part(field: UserValue, velocity: np.ndarray, normals: np.nda
     across = (velocity * normals).sum(axis=1) / np.linalg.norm(normals, axis=1)
     speeds = np.linalg.norm(velocity, axis=1)
     fastest = comm.allreduce(speeds.max(initial=0), MPI.MAX)
-    by_face = across.reshape(-1, evaluation_points.cell.face_size)
-    one_way = np.maximum(by_face.min(axis=1), -by_face.max(axis=1)) > _NORMAL_TOLERANCE * fastest
+    starts: Any = evaluation_points.face_starts
+    least = np.maximum(np.minimum.reduceat(across, starts), -np.maximum.reduceat(across, starts))
+    one_way = least > _NORMAL_TOLERANCE * fastest
     faces, normal, whole = comm.allreduce(
         np.array([one_way.sum(), across @ across, speeds @ speeds])
     )
@@ -172,7 +174,7 @@ class Inputs:
 
     def __init__(
         self,
-        mesh: fd.MeshGeometry,
+        grid: Grid,
         equations: Equations,
         data: Iterable[Data],
         constants: list,
@@ -180,14 +182,13 @@ class Inputs:
         sponges: list[Data],
     ) -> None:
         self._sponges = sponges
-        self._mesh, self._equations, self._data = mesh, equations, list(data)
+        self._grid, self._equations, self._data = grid, equations, list(data)
         self._fields: list[UserValue] = [
             each for data in self._data for each in data.fields.values()
         ]
         self._constants, self._watch = constants, ConstantWatch(constants)
         self._constant_changes = 0
         self._settings = [(owner, dict(vars(owner))) for owner in owners]
-        self._coordinates = checksum(mesh.coordinates.dat.data_ro)
 
     @property
     def revision(self) -> int:
@@ -210,12 +211,11 @@ class Inputs:
         is_time_dependent = any(field.is_time_dependent for field in self._fields)
         return is_time_dependent or any(map(is_clock, (*self._constants, *constants)))
 
-    def reads(self, function: fd.Function) -> bool:
-        return on_any_rank(self._mesh.comm, any(field.reads(function) for field in self._fields))
+    def reads(self, function: fd.Function | None) -> bool:
+        return on_any_rank(self._grid.comm, any(field.reads(function) for field in self._fields))
 
     def require_fixed_mesh(self) -> None:
-        moved = checksum(self._mesh.coordinates.dat.data_ro) != self._coordinates
-        if on_any_rank(self._mesh.comm, moved):
+        if self._grid.has_moved():
             raise MeshError(
                 "The mesh's coordinates have changed since this scheme was made, and moving meshes "
                 "are not supported. Set the coordinates first, or make a new scheme."
@@ -244,16 +244,16 @@ class Inputs:
             if changed:
                 settings.update(vars(owner))
                 warn(
-                    self._mesh.comm,
+                    self._grid.comm,
                     f"The {changed[0]} of a {type(owner).__name__} was set after this scheme was "
                     "made, and the scheme keeps the earlier one. Use a Constant, and assign to it.",
                 )
 
     def _check_constants(self) -> bool:
-        if not on_any_rank(self._mesh.comm, self._watch.has_changed()):
+        if not on_any_rank(self._grid.comm, self._watch.has_changed()):
             return False
         seen, self._watch.seen = self._watch.seen, None
-        require_agreement(self._mesh.comm, "the value of a Constant", seen)
+        require_agreement(self._grid.comm, "the value of a Constant", seen)
         self._equations.check_constants()
         self._watch.seen = seen
         self._constant_changes += 1
@@ -266,6 +266,6 @@ class Inputs:
         except (NonPhysicalStateError, ArithmeticError):
             failed = (field for field in self._fields if field.is_invalidated)
             if not on_any_rank(
-                self._mesh.comm, any(x.is_time_dependent or x.functions for x in failed)
+                self._grid.comm, any(x.is_time_dependent or x.functions for x in failed)
             ):
                 raise

@@ -5,7 +5,6 @@ import functools
 import inspect
 import numbers
 import sysconfig
-import zlib
 from collections import deque
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -17,15 +16,16 @@ import numpy as np
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from sbp_firedrake.constants import is_ufl
+from sbp_firedrake.reuse import reused
 
 _LIBRARIES = (sysconfig.get_path("stdlib"), str(Path(fd.__file__).parents[1]))
 _PACKAGE = str(Path(__file__).parents[1])
 _VALUES = (fd.Constant, fd.Function, np.ndarray, numbers.Number, np.bool_, str)
 # The search ends here, so that a long list costs little at each output.
 _MAX_OBJECTS = 2000
-_CHECKSUM_WEIGHTS = np.random.default_rng(0).uniform(1, 2, 256)
 
 
+@reused
 def mentions_time(function: Any) -> bool:
     """Return False only for a plain function f(x, t) that never refers to its t."""
     position = 2 if inspect.ismethod(function) else 1
@@ -99,14 +99,3 @@ def values_read_by(function: Callable[..., Any]) -> list[Any]:
         # An object may have been searched before the function that names its attributes.
         if len(names) == known:
             return found
-
-
-def checksum(values: np.ndarray) -> int:
-    """Return a one-pass checksum, which changes if `values` change by more than round-off."""
-    flat = values.ravel()
-    if flat.dtype != np.float64:
-        return zlib.crc32(flat.tobytes())
-    whole = len(flat) - len(flat) % len(_CHECKSUM_WEIGHTS)
-    with np.errstate(all="ignore"):
-        sums = flat[:whole].reshape(-1, len(_CHECKSUM_WEIGHTS)) @ _CHECKSUM_WEIGHTS
-    return zlib.crc32(sums.tobytes() + flat[whole:].tobytes())

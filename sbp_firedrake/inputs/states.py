@@ -36,16 +36,13 @@ def holds_conserved(equations: Equations, field: UserValue) -> bool:
             f"{field.name} is an expression in whole vectors of conserved variables, and would be "
             "read as primitive ones. Give a q itself, or write it in scheme.primitives(q)."
         )
-    space = nodal_space(
-        evaluation_points.mesh,
-        evaluation_points.cell.degree,
-        (field.size,),
-        evaluation_points.variant,
-    )
+    mesh, degree = evaluation_points.zones.grid.built_mesh, evaluation_points.cell.degree
     if (
         isinstance(value, fd.Function)
         and not isinstance(value, Primitive)
-        and value.function_space() is space
+        and mesh is not None
+        and value.function_space()
+        is nodal_space(mesh, degree, (field.size,), evaluation_points.variant)
         and not is_zero(value)
     ):
         warn(

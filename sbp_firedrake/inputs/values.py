@@ -3,40 +3,23 @@
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.interpolation import get_interpolator
-from mpi4py import MPI
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from sbp_firedrake.codegen.loops import cell_subset, has_stride, whole_data
+from sbp_firedrake.checksums import checksum
+from sbp_firedrake.codegen.loops import has_stride, whole_data
 from sbp_firedrake.constants import is_constant, is_ufl, is_uniform, value_of
 from sbp_firedrake.inputs.clock import Time
-from sbp_firedrake.inputs.dependencies import checksum, mentions_time, values_read_by
+from sbp_firedrake.inputs.dependencies import mentions_time, values_read_by
+from sbp_firedrake.inputs.points import EvaluationPoints
+from sbp_firedrake.inputs.ufl_values import evaluator
 from sbp_firedrake.inputs.variables import require_doubles
-from sbp_firedrake.meshes.coordinates import true_coordinates
-from sbp_firedrake.meshes.layout import nodal_space
 from sbp_firedrake.parallel import failing_together, on_any_rank, warn
-from sbp_firedrake.reference_cell import ReferenceCell
-
-
-@dataclass(frozen=True)
-class EvaluationPoints:
-    """Data is evaluated at these points: all nodes of a nodal space, or only those in `nodes`."""
-
-    mesh: fd.MeshGeometry
-    cell: ReferenceCell
-    positions: np.ndarray
-    nodes: np.ndarray | None = None
-    variant: str = "gll"
-
-    @property
-    def comm(self) -> MPI.Comm:
-        return self.mesh.comm
+from sbp_firedrake.reuse import reused
 
 
 class UserValue(ABC):
@@ -115,8 +98,10 @@ class UserValue(ABC):
     def is_invalidated(self) -> bool:
         return self._evaluated_for is None
 
-    def reads(self, function: fd.Function) -> bool:
-        return any(whole_data(each) is function.dat for each in self.functions)
+    def reads(self, function: fd.Function | None) -> bool:
+        return function is not None and any(
+            whole_data(each) is function.dat for each in self.functions
+        )
 
     def evaluate(self, t: float) -> np.ndarray:
         """Return the values at time `t`, of shape (points, size)."""
@@ -164,32 +149,26 @@ class _Numbers(UserValue):
         return self._numbers
 
 
+@reused
+def _as_expression(value: Any) -> Any:
+    return value if is_ufl(value) else ufl.as_vector(value)
+
+
 class _Expression(UserValue):
     def _prepare(self) -> None:
         value, size, name = self.value, self.size, self.name
         evaluation_points = self.evaluation_points
-        expression = value if is_ufl(value) else ufl.as_vector(value)
+        expression = _as_expression(value if is_ufl(value) else tuple(value))
         if expression.ufl_shape not in [(size,), () if size == 1 else None]:
             raise self._wrong_shape(expression.ufl_shape, "")
-        mesh, cell = evaluation_points.mesh, evaluation_points.cell
-        if any(domain is not mesh for domain in ufl.domain.extract_domains(expression)):
-            raise ValueError(f"{name} is an expression on another mesh than the scheme's.")
         for terminal in traverse_unique_terminals(expression):
             self._take_terminal(terminal)
         self.is_time_dependent = any(isinstance(each, Time) for each in self.constants)
         self.uniform = is_uniform(expression)
         if self.uniform:
             self._components = list(expression) if expression.ufl_shape else [expression]
-            return
-        if (coordinates := true_coordinates(mesh)) is not mesh.coordinates:
-            expanded = ufl.algorithms.expand_derivatives(expression)
-            expression = ufl.replace(expanded, {ufl.SpatialCoordinate(mesh): coordinates})
-        space = nodal_space(mesh, cell.degree, expression.ufl_shape, evaluation_points.variant)
-        subset = None
-        if evaluation_points.nodes is not None:
-            subset = cell_subset(mesh, evaluation_points.nodes // cell.node_count)
-        self._interpolator = get_interpolator(fd.interpolate(expression, space, subset=subset))
-        self._result = fd.Function(space)
+        else:
+            self._evaluate = evaluator(name, expression, evaluation_points)
 
     def _take_terminal(self, terminal: Any) -> None:
         if is_constant(terminal):
@@ -208,11 +187,7 @@ class _Expression(UserValue):
     def _values(self, t: float) -> np.ndarray:
         if self.uniform:
             return np.array([value_of(each) for each in self._components])
-        self._interpolator.assemble(tensor=self._result)
-        values = self._result.dat.data_ro.reshape(-1, self.size)
-        return (
-            values if self.evaluation_points.nodes is None else values[self.evaluation_points.nodes]
-        )
+        return self._evaluate()
 
 
 class _Callable(UserValue):

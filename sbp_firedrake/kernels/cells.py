@@ -15,6 +15,7 @@ from sbp_firedrake.kernels.node_store import NodeStore, node_at
 from sbp_firedrake.kernels.sizes import Sizes
 from sbp_firedrake.kernels.sources import SourceTerms, source_at
 from sbp_firedrake.kernels.stages import REGISTERS
+from sbp_firedrake.reuse import reused
 from sbp_firedrake.symbolic import Scalar, Vector, dot, maximum, minimum, placeholders
 
 # Inviscid lines of up to so many nodes and unknowns are unrolled, to keep their sums in registers.
@@ -324,6 +325,7 @@ class CellKernel(GroupKernel):
         return self.kernel
 
 
+@reused
 def cell_kernel(
     numerical_fluxes: NumericalFluxes, cell: MappedCell, sources: SourceTerms
 ) -> Kernel:

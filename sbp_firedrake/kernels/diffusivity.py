@@ -7,6 +7,7 @@ from sbp_firedrake.equations.faces import NumericalFluxes
 from sbp_firedrake.equations.structure import placeholder_gradient
 from sbp_firedrake.kernels.cells import NO_SOURCES, CellKernel
 from sbp_firedrake.kernels.group import MappedCell
+from sbp_firedrake.reuse import reused
 from sbp_firedrake.symbolic import Scalar, dot
 
 
@@ -40,6 +41,7 @@ class _DiffusivityKernel(CellKernel):
         return kernel
 
 
+@reused
 def added_diffusivity_kernel(numerical_fluxes: NumericalFluxes, cell: MappedCell) -> Kernel:
     """Return the kernel that writes ``added_diffusivity``, from each cell's own derivatives."""
     return _DiffusivityKernel("added_diffusivity", numerical_fluxes, cell, NO_SOURCES).complete()

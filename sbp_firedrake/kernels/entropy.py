@@ -6,9 +6,11 @@ from sbp_firedrake.codegen.builder import Kernel
 from sbp_firedrake.codegen.lanes import LANES
 from sbp_firedrake.equations.base import Equations
 from sbp_firedrake.kernels.node_store import node_at
+from sbp_firedrake.reuse import reused
 from sbp_firedrake.symbolic import absolute, dot, minimum
 
 
+@reused
 def production_kernel(equations: Equations, count: int) -> Kernel:
     """Return the kernel that adds the entropy production ∫ w·dq/dt to ``totals``."""
     kernel, unknowns = Kernel("entropy_production"), len(equations.conserved_names)
@@ -21,6 +23,7 @@ def production_kernel(equations: Equations, count: int) -> Kernel:
     return kernel
 
 
+@reused
 def change_kernel(equations: Equations, count: int) -> Kernel:
     """Return the kernel that integrates the entropy's change from ``start`` to ``states``.
 

@@ -22,6 +22,7 @@ from sbp_firedrake.equations.faces import NumericalFluxes
 from sbp_firedrake.equations.nodes import EMPTY, make_node
 from sbp_firedrake.kernels.node_store import coefficients_at, node_at
 from sbp_firedrake.kernels.sizes import Sizes
+from sbp_firedrake.reuse import reused
 from sbp_firedrake.symbolic import Scalar, Vector, dot, maximum
 
 
@@ -63,6 +64,7 @@ def result_names(numerical_fluxes: NumericalFluxes) -> list[str]:
     return ["result", "outer_result"] if numerical_fluxes.is_nonconservative else ["result"]
 
 
+@reused
 def interior_kernel(numerical_fluxes: NumericalFluxes, sizes: Sizes) -> Kernel:
     """Return the kernel for the numerical flux between two cells."""
     equations, kernel = numerical_fluxes.equations, _FaceKernel("interior_faces")
@@ -126,6 +128,7 @@ class _BoundaryKernel(_FaceKernel):
         )
 
 
+@reused
 def boundary_kernel(
     numerical_fluxes: NumericalFluxes, sizes: Sizes, condition: BoundaryCondition
 ) -> Kernel:
@@ -146,6 +149,7 @@ def boundary_kernel(
     return kernel
 
 
+@reused
 def boundary_trace_kernel(
     numerical_fluxes: NumericalFluxes, sizes: Sizes, condition: BoundaryCondition
 ) -> Kernel:
@@ -161,6 +165,7 @@ def boundary_trace_kernel(
     return kernel
 
 
+@reused
 def interior_speed_kernel(numerical_fluxes: NumericalFluxes, sizes: Sizes) -> Kernel:
     """Return the kernel that writes |N| times the larger wave speed in the flux's first row."""
     equations, kernel = numerical_fluxes.equations, _FaceKernel("interior_speeds")
@@ -178,6 +183,7 @@ def interior_speed_kernel(numerical_fluxes: NumericalFluxes, sizes: Sizes) -> Ke
     return kernel
 
 
+@reused
 def boundary_speed_kernel(
     numerical_fluxes: NumericalFluxes, sizes: Sizes, condition: BoundaryCondition
 ) -> Kernel:
@@ -192,6 +198,7 @@ def boundary_speed_kernel(
     return kernel
 
 
+@reused
 def rotation_kernel(rows: int) -> Kernel:
     """Return the kernel that multiplies the ``values`` of each point by its own matrix."""
     kernel = Kernel("rotation")

@@ -11,6 +11,7 @@ from operator import mul
 from sbp_firedrake.codegen.builder import Kernel
 from sbp_firedrake.codegen.lanes import LANES
 from sbp_firedrake.equations.base import MassFractions
+from sbp_firedrake.reuse import reused
 from sbp_firedrake.symbolic import Scalar, Vector, absolute, clip, if_less, maximum, minimum
 
 # Keeps 0/0 away in a uniform cell.
@@ -56,6 +57,7 @@ class _FractionKernel(Kernel):
         self.store_together(rhs, rhs + partial_densities / self.shared("step")[0])
 
 
+@reused
 def range_kernel(fractions: MassFractions, count: int, unknowns: int) -> Kernel:
     """Return the kernel that raises the two rows of ``sums`` to the largest Y and −Y."""
     kernel = _FractionKernel("fraction_range", fractions, count, unknowns)
@@ -65,6 +67,7 @@ def range_kernel(fractions: MassFractions, count: int, unknowns: int) -> Kernel:
     return kernel
 
 
+@reused
 def scaling_kernel(fractions: MassFractions, count: int, unknowns: int) -> Kernel:
     """Return the kernel that scales the fractions about their mean in each cell, into [0, 1].
 
@@ -130,6 +133,7 @@ def _mixedness(fraction: Scalar) -> Scalar:
     return clip(fraction) * (1 - clip(fraction))
 
 
+@reused
 def redistribution_kernel(fractions: MassFractions, count: int, unknowns: int) -> Kernel:
     """Return the kernel that clips the active fractions, and adds a multiple of Y(1 − Y) to them.
 

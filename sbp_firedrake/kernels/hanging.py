@@ -1,12 +1,14 @@
 """The mortar kernels, for pairs of a large face and one of the small faces that it meets.
 
-i runs over the large face's points and j over the small one's. I_ji interpolates from i to j, and
-its adjoint under the faces' quadrature, W_j I_ji / W_i, takes values back. Side 0 of an array is
-the large face, and side 1 the small one. What the large side gets is one part of a sum.
+i runs over the large face's points and j over the small one's. The two may have different degrees.
+I_ji interpolates from i to j, and its adjoint under the faces' quadrature, W_j I_ji / W_i, takes
+values back. Side 0 is the large face, and side 1 the small one. What the large side gets is one
+part of a sum.
 
 Only the two-point fluxes need I entry by entry. All that is linear takes it one axis at a time.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import reduce
@@ -26,7 +28,8 @@ from sbp_firedrake.equations.viscous_blending import (
 )
 from sbp_firedrake.kernels.node_store import NodeStore, node_at
 from sbp_firedrake.kernels.sizes import Sizes
-from sbp_firedrake.reference_cell import ReferenceCell
+from sbp_firedrake.reference_cell import ReferenceCell, mortar_factor
+from sbp_firedrake.reuse import reused
 from sbp_firedrake.symbolic import (
     Scalar,
     Vector,
@@ -55,32 +58,70 @@ class _Entry(NamedTuple):
 _OnFace = Callable[[Scalar, Scalar, Scalar], Scalar]
 
 
+# These are the reference cells of the large side and of the small one.
+Cells = tuple[ReferenceCell, ReferenceCell]
+SIDES = ("large", "small")
+
+
+def _entries(array: Array) -> _OnFace:
+    return lambda *at: array[at]
+
+
 class _MortarKernel(Kernel):
-    def __init__(self, name: str, cell: ReferenceCell, halved: int) -> None:
+    def __init__(self, name: str, cells: Cells, halved: int) -> None:
         super().__init__(name)
-        self.cell, self.halved = cell, halved
-        self.size, self.share = cell.face_size, 0.5**halved
-        # I and its adjoint along one axis.
-        self.forward, weights = ReferenceCell(2, cell.degree).to_half(1), cell.operator.weights
-        self.back = self.forward.T * weights / weights[:, None]
+        self.counts, self.halved, self.share = [x.face_size for x in cells], halved, 0.5**halved
+        # These are I and its adjoint along each axis of the face.
+        (large, small), axes = cells, range(cells[0].dimension - 1)
+        self.forward = [mortar_factor(large.degree, small.degree, axis < halved) for axis in axes]
+        self.back = [
+            x.T * small.operator.weights / large.operator.weights[:, None] for x in self.forward
+        ]
 
     @contextmanager
     def rows_and_lanes(self, rows: int) -> Iterator[tuple[Scalar, Scalar]]:
         with self.loop(rows) as row, self.lanes() as lane:
             yield row, lane
 
-    def apply(self, matrix: np.ndarray, source: _OnFace, target: _OnFace, rows: int) -> None:
-        """Apply `matrix` along each refined axis of the face. The target may be the source."""
-        size, lines = self.cell.size, self.size // self.cell.size
-        for along, across in [(lines, 1), (1, size)][: self.halved]:
-            with self.loop(lines) as line, self.rows_and_lanes(rows) as at:
-                points = [line * across + k * along for k in range(size)]
-                values = [source(point, *at) for point in points]
+    def by_side(self, name: str, *shape: int, dtype: type = np.float64) -> list[Array]:
+        """Return an argument for each side, with this `shape` at each of its points."""
+        return [
+            self.local(f"{side}_{name}", count, *shape, dtype=dtype)
+            for side, count in zip(SIDES, self.counts, strict=True)
+        ]
+
+    def gathered(self, source: str, index: str, rows: int) -> list[Array]:
+        """Gather `rows` values at each side's points, from its `source` by its `index`."""
+        found = [self.work(count, rows, LANES) for count in self.counts]
+        for side, target, offsets in zip(
+            SIDES, found, self.by_side(index, LANES, dtype=np.int32), strict=True
+        ):
+            with self.loop(target.shape[0]) as k:
+                self.gather(
+                    target[k, 0, 0], self.shared(f"{side}_{source}")[0], offsets[k, 0], rows
+                )
+        return found
+
+    def apply(
+        self, matrices: list[np.ndarray], source: _OnFace, target: _OnFace, rows: int
+    ) -> None:
+        """Apply a matrix along each axis of the face. In 1D, where it has none, this copies."""
+        shape = [matrix.shape[1] for matrix in matrices] or [1]
+        for axis, matrix in enumerate(matrices or [np.ones((1, 1))]):
+            before, after, (count, given) = (
+                math.prod(shape[:axis]),
+                math.prod(shape[axis + 1 :]),
+                matrix.shape,
+            )
+            shape[axis], is_last = count, axis == len(shape) - 1
+            result = target if is_last else _entries(self.work(math.prod(shape), rows, LANES))
+            with self.loop(before) as a, self.loop(after) as b, self.rows_and_lanes(rows) as at:
+                values = [source((a * given + k) * after + b, *at) for k in range(given)]
                 self.store_together(
-                    [target(point, *at) for point in points],
+                    [result((a * count + k) * after + b, *at) for k in range(count)],
                     [dot(factors, values) for factors in matrix.tolist()],
                 )
-            source = target
+            source = result
 
     def add(self, *terms: tuple[Vector, Vector]) -> None:
         targets = [each for target, _ in terms for each in target]
@@ -94,31 +135,33 @@ class _FluxKernel(_MortarKernel):
         self,
         name: str,
         numerical_fluxes: NumericalFluxes,
-        cell: ReferenceCell,
+        cells: Cells,
         halved: int,
         has_shocks: bool,
     ) -> None:
-        super().__init__(name, cell, halved)
+        super().__init__(name, cells, halved)
         self.numerical_fluxes, self.equations = numerical_fluxes, numerical_fluxes.equations
-        self.sizes = sizes = Sizes.of(numerical_fluxes, cell.dimension)
+        self.sizes = sizes = Sizes.of(numerical_fluxes, cells[0].dimension)
         self.dissipates = (
             numerical_fluxes.surface_flux is not None
             or numerical_fluxes.dissipation is not no_dissipation
         )
         self.captures_shocks = has_shocks and self.dissipates
-        matrix, weights = cell.to_half(halved), cell.face_weights
+        matrix, (large, small) = (
+            cells[0].to_mortar(cells[1], halved),
+            (x.face_weights for x in cells),
+        )
         j, i = np.nonzero(matrix)
         self._ends = self.table(np.column_stack([i, j]))
         self._factors = self.table(
-            np.column_stack([matrix[j, i], matrix[j, i] * weights[j] / weights[i]])
+            np.column_stack([matrix[j, i], matrix[j, i] * small[j] / large[i]])
         )
-        self.index = self.local("pair_index", 2, self.size, LANES, dtype=np.int32)
-        self.geometry = self.local("geometry", self.size, cell.dimension + 2, LANES)
-        self.result = self.local("result", 2, self.size, sizes.face_result, LANES)
-        self.nodes = NodeStore(self, self.equations, 2 * self.size, self._uses)
+        self.geometry = self.local("geometry", self.counts[1], sizes.dimension + 2, LANES)
+        self.results = self.by_side("result", sizes.face_result, LANES)
+        self.nodes = NodeStore(self, self.equations, sum(self.counts), self._uses)
         # The variables whose jumps are dissipated, and then the gradient variables.
-        self.variables = self.work(2, self.size, sizes.face_result, LANES)
-        self.speeds = self.work(self.size, LANES)
+        self.variables = [self.work(count, sizes.face_result, LANES) for count in self.counts]
+        self.speeds = self.work(self.counts[1], LANES)
 
     @contextmanager
     def pairs_of_points(self, prefetched: Sequence[Array] = ()) -> Iterator[_Entry]:
@@ -163,37 +206,32 @@ class _FluxKernel(_MortarKernel):
     def at_small(self, j: Scalar, lane: Scalar) -> tuple[Node, Vector, Scalar, Scalar]:
         """Return a small face's node, unit normal, |n| and penalty scale."""
         *normal, area, scale = self.geometry.rows(j, lane)
-        return self.nodes.load(self.size + j, lane), Vector(normal), area, scale
+        return self.nodes.load(self.counts[0] + j, lane), Vector(normal), area, scale
 
     def load(self) -> None:
         equations, sizes = self.equations, self.sizes
-        own, fetched = self.shared("inner"), self.shared("pair_states")
-        with self.loop(2) as side, self.loop(self.size) as k, self.loop(LANES) as lane:
-            # Below zero, it is the complement of a place among the states from other ranks.
-            start = self.index[side, k, lane]
-            values = [
-                if_less(start, 0, fetched[row * LANES - 1 - start], own[start + row * LANES])
-                for row in range(sizes.unknowns)
-            ]
-            self.store(self.result.rows(side, k, lane)[: sizes.unknowns], values)
-        with self.loop(2) as side, self.loop(self.size) as k, self.lanes() as lane:
-            node = node_at(self, equations, self.result, side, k, lane, name="pair_data")
-            gradient = equations.gradient_variables(node) if sizes.gradient_variables else EMPTY
-            dissipated = (
-                equations.dissipated_state if self.captures_shocks else equations.mortar_variables
-            )
-            variables = dissipated(node)
-            self.store(
-                [
-                    *self.nodes.targets(side * self.size + k, lane),
-                    *self.variables.rows(side, k, lane),
-                ],
-                [*self.nodes.values(node), *variables, *gradient],
-            )
+        self.states = self.gathered("states", "index", sizes.unknowns)
+        fetched = self.gathered("fetched", "fetched_index", sizes.unknowns)
+        dissipated = (
+            equations.dissipated_state if self.captures_shocks else equations.mortar_variables
+        )
+        for side, name in enumerate(SIDES):
+            is_far, first = self.local(f"{name}_is_far", LANES), side * self.counts[0]
+            with self.loop(self.counts[side]) as k, self.lanes() as lane:
+                own, far = self.states[side].rows(k, lane), fetched[side].rows(k, lane)
+                self.store(
+                    own, [if_less(0.0, is_far[lane], *x) for x in zip(far, own, strict=True)]
+                )
+                node = node_at(self, equations, self.states[side], k, lane, name=f"{name}_data")
+                gradient = equations.gradient_variables(node) if sizes.gradient_variables else EMPTY
+                self.store(
+                    [*self.nodes.targets(first + k, lane), *self.variables[side].rows(k, lane)],
+                    [*self.nodes.values(node), *dissipated(node), *gradient],
+                )
 
     def find_speeds(self) -> None:
         """Store |n| times the fastest wave speed of each small node and of the large nodes."""
-        with self.loop(self.size) as j, self.lanes() as lane:
+        with self.loop(self.counts[1]) as j, self.lanes() as lane:
             node, normal, area, _ = self.at_small(j, lane)
             self.store([self.speeds[j, lane]], [area * self.equations.wave_speed(node, normal)])
         with self.pairs_of_points() as (i, j, _, _, lane):
@@ -205,17 +243,18 @@ class _FluxKernel(_MortarKernel):
         """Return each pair's first-order share, which grows as its positive quantities vary."""
         first_order_share = self.work(LANES)
 
-        def quantities(side: Scalar, k: Scalar, lane: Scalar) -> list[Scalar]:
-            state = self.result.rows(side, k, lane)[: self.sizes.unknowns]
+        def quantities(side: int, k: Scalar, lane: Scalar) -> list[Scalar]:
+            state = self.states[side].rows(k, lane)
             return list(self.equations.positive_quantities(state).values())
 
         count = len(quantities(0, 0, 0))
         lows, highs = self.work(count, LANES), self.work(count, LANES)
         with self.lanes() as lane:
             self.store([*lows.rows(lane), *highs.rows(lane)], quantities(0, 0, lane) * 2)
-        with self.loop(2) as side, self.loop(self.size) as k, self.lanes() as lane:
-            low, high, values = lows.rows(lane), highs.rows(lane), quantities(side, k, lane)
-            self.store([*low, *high], [*map(minimum, low, values), *map(maximum, high, values)])
+        for side, points in enumerate(self.counts):
+            with self.loop(points) as k, self.lanes() as lane:
+                low, high, values = lows.rows(lane), highs.rows(lane), quantities(side, k, lane)
+                self.store([*low, *high], [*map(minimum, low, values), *map(maximum, high, values)])
         with self.lanes() as lane:
             ratios = [
                 high / low for low, high in zip(lows.rows(lane), highs.rows(lane), strict=True)
@@ -230,7 +269,7 @@ class _FluxKernel(_MortarKernel):
         with self.lanes() as lane:
             self.store([share[lane]], [0.0])
         with self.pairs_of_points() as (i, j, _, _, lane):
-            nodes = self.nodes.load(i, lane), self.nodes.load(self.size + j, lane)
+            nodes = self.nodes.load(i, lane), self.nodes.load(self.counts[0] + j, lane)
             found = low_order_share(jump_variation(self.equations, *nodes))
             self.store([share[lane]], [maximum(share[lane], found)])
         return share
@@ -240,14 +279,11 @@ class _FluxKernel(_MortarKernel):
     ) -> None:
         """Store the terms that are linear in the jump: dissipation, penalty and face values."""
         unknowns, rows = self.sizes.unknowns, self.sizes.face_result
-
-        def on_large(k: Scalar, row: Scalar, lane: Scalar) -> Scalar:
-            return self.result[0, k, row, lane]
-
-        self.apply(self.forward, lambda *at: self.variables[0, *at], on_large, rows)
-        with self.loop(self.size) as j, self.lanes() as lane:
+        on_small = self.work(self.counts[1], rows, LANES)
+        self.apply(self.forward, _entries(self.variables[0]), _entries(on_small), rows)
+        with self.loop(self.counts[1]) as j, self.lanes() as lane:
             node, normal, area, scale = self.at_small(j, lane)
-            large, own = self.result.rows(0, j, lane), self.variables.rows(1, j, lane)
+            large, own = on_small.rows(j, lane), self.variables[1].rows(j, lane)
             jump = own - large
             if viscous_share is not None:
                 scale = scale * (1 - viscous_share[lane])
@@ -257,14 +293,14 @@ class _FluxKernel(_MortarKernel):
                 dissipation = dissipation + jump[:unknowns] * speed
             half = jump[unknowns:] * 0.5
             self.store_together(
-                [*large, *self.result.rows(1, j, lane)],
+                [*large, *self.results[1].rows(j, lane)],
                 [*-dissipation, *(half * self.share), *dissipation, *(own[unknowns:] - half)],
             )
-        self.apply(self.back, on_large, on_large, rows)
+        self.apply(self.back, _entries(on_small), _entries(self.results[0]), rows)
         if self.sizes.gradient_variables:
-            with self.loop(self.size) as i, self.lanes() as lane:
-                own = self.variables.rows(0, i, lane)[unknowns:]
-                self.add((self.result.rows(0, i, lane)[unknowns:], own * self.share))
+            with self.loop(self.counts[0]) as i, self.lanes() as lane:
+                own = self.variables[0].rows(i, lane)[unknowns:]
+                self.add((self.results[0].rows(i, lane)[unknowns:], own * self.share))
 
     def fluxes(self) -> Kernel:
         unknowns, equations, first_order_share = self.sizes.unknowns, self.equations, None
@@ -276,7 +312,7 @@ class _FluxKernel(_MortarKernel):
             self.find_viscous_share() if self.numerical_fluxes.blends_viscous_terms else None
         )
         self.store_jump_terms(first_order_share, viscous_share)
-        with self.pairs_of_points([self.index, self.geometry, self.result]) as (
+        with self.pairs_of_points([self.geometry, *self.results]) as (
             i,
             j,
             forward,
@@ -305,63 +341,54 @@ class _FluxKernel(_MortarKernel):
                 flux, large, small, normal * area
             )
             self.add(
-                (self.result.rows(0, i, lane)[:unknowns], out_of_large * back),
-                (self.result.rows(1, j, lane)[:unknowns], into_small * -forward),
+                (self.results[0].rows(i, lane)[:unknowns], out_of_large * back),
+                (self.results[1].rows(j, lane)[:unknowns], into_small * -forward),
             )
         return self
 
     def wave_speeds(self) -> Kernel:
         self.load()
         self.find_speeds()
-        with self.loop(2) as side, self.loop(self.size) as k, self.lanes() as lane:
-            self.store([self.result[side, k, 0, lane]], [0.0])
+        for result in self.results:
+            with self.loop(result.shape[0]) as k, self.lanes() as lane:
+                self.store([result[k, 0, lane]], [0.0])
         with self.pairs_of_points() as (i, j, forward, back, lane):
-            targets = Vector([self.result[0, i, 0, lane], self.result[1, j, 0, lane]])
+            targets = Vector([self.results[0][i, 0, lane], self.results[1][j, 0, lane]])
             self.add((targets, Vector([absolute(back), absolute(forward)]) * self.speeds[j, lane]))
         return self
 
 
 class _TraceKernel(_MortarKernel):
     def traces(self, rows: int) -> Kernel:
-        index = self.local("pair_index", 2, self.size, LANES, dtype=np.int32)
-        result, given = (
-            self.local("result", 2, self.size, rows, LANES),
-            self.work(2, self.size, rows, LANES),
-        )
-        with self.loop(2) as side, self.loop(self.size) as k:
-            self.gather(
-                given[side, k, 0, 0], self.shared("pair_traces")[0], index[side, k, 0], rows
-            )
-
-        def given_and_found(side: int) -> tuple[_OnFace, _OnFace]:
-            return lambda *at: given[side, *at], lambda *at: result[side, *at]
-
-        (large, for_large), (small, for_small) = map(given_and_found, range(2))
-        self.apply(self.forward / 2, large, for_small, rows)
-        with self.loop(self.size) as j, self.rows_and_lanes(rows) as at:
-            self.store([for_large(j, *at)], [small(j, *at) - for_small(j, *at)])
-        self.apply(self.back, for_large, for_large, rows)
-        with self.loop(self.size) as i, self.rows_and_lanes(rows) as at:
+        large, small = map(_entries, self.gathered("traces", "index", rows))
+        for_large, for_small = map(_entries, self.by_side("result", rows, LANES))
+        halves = [x / 2 if axis < self.halved else x for axis, x in enumerate(self.forward)]
+        self.apply(halves, large, for_small, rows)
+        with self.loop(self.counts[1]) as j, self.rows_and_lanes(rows) as at:
+            self.store([small(j, *at)], [small(j, *at) - for_small(j, *at)])
+        self.apply(self.back, small, for_large, rows)
+        with self.loop(self.counts[0]) as i, self.rows_and_lanes(rows) as at:
             self.store([for_large(i, *at)], [for_large(i, *at) + self.share * large(i, *at)])
         return self
 
 
+@reused
 def mortar_kernel(
-    numerical_fluxes: NumericalFluxes, cell: ReferenceCell, halved: int, has_shocks: bool
+    numerical_fluxes: NumericalFluxes, cells: Cells, halved: int, has_shocks: bool
 ) -> Kernel:
     """Return the kernel in which each large node exchanges a two-point flux with each small one."""
-    return _FluxKernel("hanging_faces", numerical_fluxes, cell, halved, has_shocks).fluxes()
+    return _FluxKernel("hanging_faces", numerical_fluxes, cells, halved, has_shocks).fluxes()
 
 
-def mortar_speed_kernel(
-    numerical_fluxes: NumericalFluxes, cell: ReferenceCell, halved: int
-) -> Kernel:
+@reused
+def mortar_speed_kernel(numerical_fluxes: NumericalFluxes, cells: Cells, halved: int) -> Kernel:
     """Return the kernel that writes a mortar's wave speeds, for the positive time step."""
     return _FluxKernel(
-        "hanging_speeds", numerical_fluxes, cell, halved, has_shocks=True
+        "hanging_speeds", numerical_fluxes, cells, halved, has_shocks=True
     ).wave_speeds()
 
 
+@reused
 def mortar_sum_kernel(rows: int, parts: int) -> Kernel:
     """Return the kernel that sums the `parts` of the result at each point of a large face."""
     kernel = Kernel("hanging_sums")
@@ -375,6 +402,7 @@ def mortar_sum_kernel(rows: int, parts: int) -> Kernel:
     return kernel
 
 
-def mortar_trace_kernel(sizes: Sizes, cell: ReferenceCell, halved: int) -> Kernel:
+@reused
+def mortar_trace_kernel(sizes: Sizes, cells: Cells, halved: int) -> Kernel:
     """Return the kernel for the ghost traces of F_v·N that give the mean flux at each j."""
-    return _TraceKernel("hanging_traces", cell, halved).traces(len(sizes.diffused))
+    return _TraceKernel("hanging_traces", cells, halved).traces(len(sizes.diffused))

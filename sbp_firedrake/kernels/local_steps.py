@@ -10,6 +10,7 @@ from sbp_firedrake.kernels.cells import NO_SOURCES, CellKernel
 from sbp_firedrake.kernels.group import GroupKernel, MappedCell
 from sbp_firedrake.kernels.node_store import diffusivity_at
 from sbp_firedrake.kernels.sizes import Sizes
+from sbp_firedrake.reuse import reused
 from sbp_firedrake.symbolic import Scalar, Vector, dot, maximum, placeholders, sqrt
 
 # This many past rates enter a step.
@@ -69,6 +70,7 @@ def reflux_kernel(count: int, unknowns: int) -> Kernel:
     return kernel
 
 
+@reused
 def inflow_kernel(sizes: Sizes, cell: MappedCell) -> Kernel:
     """Return the kernel for the whole flux into each cell through its ``chosen_faces``."""
     group = GroupKernel("inflow", sizes, cell)
@@ -129,6 +131,7 @@ class _RateKernel(CellKernel):
         return kernel
 
 
+@reused
 def cell_rate_kernel(numerical_fluxes: NumericalFluxes, cell: MappedCell) -> Kernel:
     """Return the kernel for the reciprocal of each cell's stable step, which checks admissibility.
 

@@ -11,6 +11,7 @@ from sbp_firedrake.codegen.lanes import LANES
 from sbp_firedrake.equations.base import Equations
 from sbp_firedrake.kernels.sizes import diffused_unknowns
 from sbp_firedrake.reference_cell import ReferenceCell
+from sbp_firedrake.reuse import reused
 from sbp_firedrake.symbolic import Scalar, Vector, absolute, if_less, maximum, minimum, placeholders
 
 _POSITIVITY_BETA = 0.1
@@ -41,6 +42,7 @@ class _EulerStepKernel(Kernel):
         return list(self._equations.positive_quantities(state).values())
 
 
+@reused
 def troubled_cell_kernel(equations: Equations, cell: ReferenceCell) -> Kernel:
     """Return the kernel that makes ``troubled`` positive in cells that a step changes much."""
     kernel, count = _EulerStepKernel("troubled", equations, cell), cell.node_count
@@ -56,6 +58,7 @@ def troubled_cell_kernel(equations: Equations, cell: ReferenceCell) -> Kernel:
     return kernel
 
 
+@reused
 def correction_kernel(equations: Equations, cell: ReferenceCell) -> Kernel:
     """Return the kernel that limits dq/dt in blended and troubled cells.
 

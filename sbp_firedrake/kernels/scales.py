@@ -9,6 +9,7 @@ from sbp_firedrake.codegen.lanes import LANES
 from sbp_firedrake.equations.base import Equations, Node
 from sbp_firedrake.kernels.node_store import diffusivity_at, node_at
 from sbp_firedrake.reference_cell import ReferenceCell
+from sbp_firedrake.reuse import reused
 from sbp_firedrake.symbolic import Scalar, Vector, absolute, maximum, unit_vectors
 
 # Keeps 0/0 away where nothing moves.
@@ -36,6 +37,7 @@ def _sample_directions(dimension: int) -> list[Vector]:
     return [Vector(each / math.hypot(*direction) for each in direction) for direction in directions]
 
 
+@reused
 def scales_kernel(equations: Equations, cell: ReferenceCell) -> Kernel:
     """Return the kernel that raises ``largest`` to the `SpectralRadii` and the magnitudes.
 
@@ -70,6 +72,7 @@ def scales_kernel(equations: Equations, cell: ReferenceCell) -> Kernel:
     return kernel
 
 
+@reused
 def maxima_kernel(equations: Equations, cell: ReferenceCell) -> Kernel:
     """Return the kernel that raises ``largest`` to the values of the equations' `mesh_maxima`."""
     kernel = Kernel("mesh_maxima")

@@ -8,6 +8,7 @@ from sbp_firedrake.equations.base import Equations
 from sbp_firedrake.equations.faces import NumericalFluxes
 from sbp_firedrake.equations.nodes import placeholder_node
 from sbp_firedrake.equations.structure import placeholder_gradient, require_vector_of
+from sbp_firedrake.reuse import reused
 from sbp_firedrake.symbolic import Vector, is_zero, placeholders
 
 
@@ -32,6 +33,7 @@ class Sizes:
     diffused: tuple[int, ...]  # the unknowns whose viscous flux is not always zero
 
     @classmethod
+    @reused
     def of(cls, numerical_fluxes: NumericalFluxes, dimension: int) -> Sizes:
         equations = numerical_fluxes.equations
         unknowns, node = len(equations.conserved_names), placeholder_node(equations)

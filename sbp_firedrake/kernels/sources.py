@@ -12,6 +12,7 @@ from sbp_firedrake.equations.sources import Source, SourcePoint
 from sbp_firedrake.expressions import ExpressionGraph
 from sbp_firedrake.kernels.node_store import node_at
 from sbp_firedrake.reference_cell import ReferenceCell
+from sbp_firedrake.reuse import reused
 from sbp_firedrake.symbolic import Scalar, Vector
 
 
@@ -33,6 +34,15 @@ class SourceTerms:
     time: np.ndarray
     terms: list[tuple[Source, dict[str, np.ndarray]]] = field(default_factory=list)
     needs_totals: bool = False
+
+    @property
+    def reuse_key(self) -> tuple:
+        """This holds all that a kernel depends on, which is not the number of nodes."""
+        shapes = [
+            (id(source), *((x.ndim, x.shape[-1]) for x in data.values()))
+            for source, data in self.terms
+        ]
+        return self.needs_totals, *shapes
 
     @property
     def arrays(self) -> dict[str, np.ndarray]:
@@ -83,6 +93,7 @@ def source_at(
     return total, {array: width for array, width in widths.items() if array.name in read}
 
 
+@reused
 def uniform_force_kernel(gas: Equations, cell: ReferenceCell) -> Kernel:
     """Return the kernel that adds a uniform ``force``, and its work, to dq/dt."""
     kernel, unknowns = Kernel("uniform_force"), len(gas.conserved_names)

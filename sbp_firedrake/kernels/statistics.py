@@ -7,6 +7,7 @@ They are updated in place of sums of squares, which would lose small fluctuation
 from sbp_firedrake.codegen.builder import Kernel
 from sbp_firedrake.equations.base import Equations
 from sbp_firedrake.equations.hooks import Moments, call_hook
+from sbp_firedrake.reuse import reused
 from sbp_firedrake.symbolic import Scalar, Vector, placeholders
 
 
@@ -74,6 +75,7 @@ def _updated(old: dict[str, Scalar], groups: list[Moments], share: Scalar) -> di
     return new
 
 
+@reused
 def statistics_kernel(equations: Equations, width: int) -> Kernel:
     """Return the kernel that adds a node's ``state`` to ``statistics`` with weight ``share``."""
     kernel, names = Kernel("statistics"), StatisticsLayout(equations).names

@@ -15,6 +15,7 @@ from sbp_firedrake.kernels.cells import NO_SOURCES, CellKernel
 from sbp_firedrake.kernels.group import MappedCell
 from sbp_firedrake.kernels.node_store import diffusivity_at
 from sbp_firedrake.kernels.sources import SourceTerms
+from sbp_firedrake.reuse import reused
 from sbp_firedrake.symbolic import Scalar, Vector, dot, maximum, mean, placeholders, sqrt
 
 
@@ -91,6 +92,7 @@ class _BlendedKernel(_SubcellKernel):
             kernel.store([*sums, *remainder], [*(sums + gap * alpha), *(remainder + gap * rest)])
 
 
+@reused
 def blended_kernel(
     numerical_fluxes: NumericalFluxes, cell: MappedCell, sources: SourceTerms
 ) -> Kernel:
@@ -123,6 +125,7 @@ class _TwoPointViscousKernel(_SubcellKernel):
         return kernel
 
 
+@reused
 def two_point_viscous_kernel(numerical_fluxes: NumericalFluxes, cell: MappedCell) -> Kernel:
     """Return the kernel that adds ``viscous_share`` of the two-point viscous terms to dq/dt."""
     return _TwoPointViscousKernel(
@@ -169,6 +172,7 @@ class _StepKernel(_SubcellKernel):
         return kernel
 
 
+@reused
 def positive_step_kernel(numerical_fluxes: NumericalFluxes, cell: MappedCell) -> Kernel:
     """Return the kernel that raises ``fastest`` to the reciprocal of the positive Euler step.
 

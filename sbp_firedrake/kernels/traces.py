@@ -3,8 +3,10 @@
 from sbp_firedrake.codegen.builder import Kernel
 from sbp_firedrake.kernels.group import GroupKernel, MappedCell
 from sbp_firedrake.kernels.sizes import Sizes
+from sbp_firedrake.reuse import reused
 
 
+@reused
 def neighbour_trace_kernel(sizes: Sizes, cell: MappedCell, needs_totals: bool) -> Kernel:
     """Return the kernel that adds the neighbours' half of the viscous face fluxes to dq/dt.
 

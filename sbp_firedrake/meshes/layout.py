@@ -50,7 +50,7 @@ def nodal_space(
     """Return the discontinuous space on LGL nodes, or on the nodes of another `variant`."""
     spaces = vars(mesh).setdefault("_sbp_spaces", {})
     if (degree, shape, variant) not in spaces:
-        family = "DG" if mesh.topological_dimension == 1 else "DQ"
+        family = "DG" if mesh.ufl_cell().topological_dimension == 1 else "DQ"
         if len(shape) == 2:
             space = fd.TensorFunctionSpace(mesh, family, degree, variant=variant, shape=shape)
         elif shape:
@@ -62,7 +62,7 @@ def nodal_space(
 
 
 def continuous_family(mesh: fd.MeshGeometry) -> str:
-    return "CG" if mesh.topological_dimension == 1 else "Q"
+    return "CG" if mesh.ufl_cell().topological_dimension == 1 else "Q"
 
 
 @cache
@@ -104,7 +104,7 @@ def cell_nodes(space: Any, cells: slice = slice(None)) -> np.ndarray:
     mesh, node_map, grid = space.mesh(), space.cell_node_map(), tensor_grid(space)
     assert grid is not None
     nodes = node_map.values_with_halo
-    if mesh.extruded:
+    if mesh.cell_set._extruded:
         count = mesh.layers - 1
         layer = np.arange(count, dtype=nodes.dtype)[:, None]
         if mesh.extruded_periodic and node_map.offset_quotient is not None:

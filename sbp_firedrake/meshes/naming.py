@@ -11,10 +11,12 @@ from firedrake.mesh import DISTRIBUTION_PARAMETERS_NOOP, MeshTopology
 from sbp_firedrake.errors import format_point
 from sbp_firedrake.meshes import boundaries
 from sbp_firedrake.meshes.coordinates import positions_at
+from sbp_firedrake.meshes.forest.family import share_forest
+from sbp_firedrake.meshes.forest.firedrake_mesh import has_usual_numbering
 from sbp_firedrake.meshes.layout import owned_cells, reference_cell
 from sbp_firedrake.meshes.mortars import HANGING
 from sbp_firedrake.meshes.plex import mark_faces
-from sbp_firedrake.meshes.refinement import join_family, refine
+from sbp_firedrake.meshes.refinement import refine
 from sbp_firedrake.parallel import failing_together, gather_rows, require_agreement
 
 Where = Callable[[np.ndarray], np.ndarray]
@@ -53,8 +55,8 @@ def name_boundaries(mesh: fd.MeshGeometry, names: Mapping[str, Where]) -> fd.Mes
     with failing_together(mesh.comm):
         selectors = _checked(names)
     require_agreement(mesh.comm, "the names of boundaries", list(selectors))
-    if mesh.extruded:
-        # Firedrake cannot mark part of an extruded mesh's side, so rebuild it as unstructured.
+    # Firedrake cannot mark part of an extruded mesh's side, so that is rebuilt as unstructured.
+    if mesh.extruded or not has_usual_numbering(mesh):
         mesh = refine(mesh, lambda centres: np.zeros(len(centres), bool))
 
     marked, pairs = _marked_faces(mesh), boundaries.periodic_pairs(mesh)
@@ -86,7 +88,7 @@ def name_boundaries(mesh: fd.MeshGeometry, names: Mapping[str, Where]) -> fd.Mes
     new_names = {name: (tag,) for name, tag in zip(selectors, new_ids, strict=True)}
     boundaries.store_boundary_names(named, kept_names | new_names)
     boundaries.declare_periodic(named, pairs)
-    join_family(named, mesh)
+    share_forest(named, mesh)
     return named
 
 

@@ -45,6 +45,20 @@ def connected_components(count: int, first: np.ndarray, second: np.ndarray) -> n
     return scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
 
 
+def bisection_order(centres: np.ndarray) -> np.ndarray:
+    """Order points by recursive coordinate bisection, padded with -1 to a power of two."""
+    if not len(centres):
+        return np.full(1, -1)
+    depth = (len(centres) - 1).bit_length()
+    order = np.arange(2**depth)
+    for level in range(depth):
+        groups = order.reshape(2**level, -1)
+        points = centres[groups % len(centres)]
+        keys = points[np.arange(len(groups)), :, np.ptp(points, axis=1).argmax(axis=1)]
+        order = np.take_along_axis(groups, keys.argsort(axis=1), axis=1).ravel()
+    return np.where(order < len(centres), order, -1)
+
+
 class NearestPoints:
     """This k-d tree finds nearest neighbours among fixed points."""
 

@@ -169,7 +169,7 @@ class Average(Output):
             )
         if not self.duration:
             raise ValueError(f"The Average {str(self.path)!r} has no step in it yet.")
-        return self._scheme, self._means
+        return self._means.scheme, self._means
 
     def prepare(self, run: Run) -> None:
         if run.record.is_steady:
@@ -203,7 +203,7 @@ class Average(Output):
                 f"The Average {self.path.name!r} already holds the times from {means.since:g}, so "
                 f"it cannot start at {self.start:g}. For a new one, choose another name."
             )
-        means.path, self._means, self._scheme = self.path, means, run.scheme
+        means.path, self._means = self.path, means
 
     def begin(self, run: Run) -> None:
         assert self._means is not None
@@ -215,14 +215,19 @@ class Average(Output):
                 f"checkpoint, name it {unused[0]!r}.",
             )
         self._collection.begin(run)
-        self._means.continue_from(run.q, self._own_values(), run.t)
+        self._means.continue_from(run.q, self._own_values(run), run.t)
+
+    def follow_mesh(self, run: Run) -> None:
+        assert self._means is not None
+        self._own = [OwnField(name, each, run) for name, each in self._definitions.items()]
+        self._means.continue_from(run.q, self._own_values(run), run.t)
 
     def after_step(self, run: Run) -> None:
         assert self._means is not None
-        self._means.add(run.q, self._own_values(), run.t, self.start)
+        self._means.add(run.q, self._own_values(run), run.t, self.start)
 
-    def _own_values(self) -> np.ndarray:
-        nothing = np.empty((len(self._scheme.system.weights), 0))
+    def _own_values(self, run: Run) -> np.ndarray:
+        nothing = np.empty((len(run.q.dat.data_ro), 0))
         return np.hstack([nothing, *(each.at_nodes() for each in self._own)])
 
     def write(self, run: Run) -> None:

@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+from collections.abc import Iterable
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -13,11 +14,15 @@ from firedrake.embedding import get_embedding_element_for_checkpointing
 
 from sbp_firedrake.errors import CheckpointError
 from sbp_firedrake.meshes.boundaries import periodic_pairs, stored_names
+from sbp_firedrake.meshes.cell_values import function_by_cell
+from sbp_firedrake.meshes.forest.firedrake_mesh import with_usual_numbering
+from sbp_firedrake.meshes.forest.grid import ForestGrid
 from sbp_firedrake.meshes.layout import owned_cells
 from sbp_firedrake.output import seal
 from sbp_firedrake.output.earlier_runs import announce_backup, backup_path
 from sbp_firedrake.output.files import PathLike, output_path, require_writable
 from sbp_firedrake.output.means import RunningMeans
+from sbp_firedrake.output.saved_forest import forest_arrays, forest_header, write_rows
 from sbp_firedrake.output.watchdog import watching
 from sbp_firedrake.parallel import failing_together, on_any_rank
 from sbp_firedrake.solvers.run.claims import Claim, unfinished
@@ -44,14 +49,17 @@ def _as_stored(q: fd.Function) -> fd.Function:
 
 def _bit_sum(values: np.ndarray) -> int:
     """Return a checksum that does not depend on the order of the values."""
-    return int(values.view(np.uint64).sum())
+    return int(np.ascontiguousarray(values).view(np.uint64).sum())
 
 
-def _stored_bit_sum(path: Path, name: str) -> int:
+def _stored_bit_sum(path: Path, functions: Iterable[str], datasets: Iterable[str]) -> int:
     with h5py.File(path, "r", locking=False) as file:
-        stored = file[file.visit(lambda each: each if each.endswith(f"{name}/{name}") else None)]
+        stored = [
+            *(seal.stored_values(file, name) for name in functions),
+            *(file[x] for x in datasets),
+        ]
         return sum(
-            _bit_sum(stored[start : start + 2**20]) for start in range(0, len(stored), 2**20)
+            _bit_sum(x[start : start + 2**18]) for x in stored for start in range(0, len(x), 2**18)
         )
 
 
@@ -62,9 +70,9 @@ def _averages(run: Run) -> dict[str, RunningMeans]:
 class Checkpoint(Output):
     """This output saves a restart file, which `load_checkpoint` reads on any number of ranks.
 
-    The file holds the mesh, the state, the time, the step size and any averages. Each write is
-    verified and then replaces the file atomically. An existing checkpoint that this run does not
-    continue from is renamed to ``name.earlier-N.h5``.
+    The file holds the mesh with any forest, the state, the time, the step size and any averages.
+    Each write is verified and then replaces the file atomically. An existing checkpoint that this
+    run does not continue from is renamed to ``name.earlier-N.h5``.
 
     If a signal stops the run, the last admissible state is saved in the file. After a blow-up it is
     saved in ``name.last-good.h5``, or in the file itself if that does not exist yet.
@@ -149,21 +157,25 @@ class Checkpoint(Output):
         functions = {seal.STATE: _as_stored(run.q)}
         for number, means in enumerate(_averages(run).values()):
             functions[seal.average_name(number)] = _as_stored(means.to_save())
+        if not (zones := run.scheme.system.zones).is_uniform:
+            functions[seal.DEGREES] = _as_stored(
+                function_by_cell(seal.DEGREES, run.scheme.mesh, zones.degrees)
+            )
+        arrays = forest_arrays(zones.grid) if isinstance(zones.grid, ForestGrid) else {}
+        own = [*(each.dat.data_ro for each in functions.values()), *arrays.values()]
         try:
-            self._require_disk_space(run, functions, target)
+            self._require_disk_space(run, sum(each.nbytes for each in own), target)
             watch = watching(target, f"CheckpointError: {self._failure('the disk is full')}")
             with (
                 watch if comm.size > 1 and comm.rank == 0 else nullcontext(),
                 failing_together(comm),
             ):
-                self._save(run, functions, target)
-            expected = comm.allreduce(sum(_bit_sum(x.dat.data_ro) for x in functions.values()))
+                self._save(run, functions, arrays, target)
+            expected = comm.allreduce(sum(map(_bit_sum, own)))
             with failing_together(comm):
                 if comm.rank == 0:
                     # MPI's writes can fail silently.
-                    if (
-                        sum(_stored_bit_sum(target, name) for name in functions) - expected
-                    ) % 2**64:
+                    if (_stored_bit_sum(target, functions, arrays) - expected) % 2**64:
                         raise OSError("the state did not reach the disk")
                     seal.append_seal(target)
                     target.replace(self.path)
@@ -178,10 +190,10 @@ class Checkpoint(Output):
         return f"Cannot write {str(self.path)!r}: {cause}. Any earlier checkpoint there is whole."
 
     @staticmethod
-    def _require_disk_space(run: Run, functions: dict[str, fd.Function], target: Path) -> None:
+    def _require_disk_space(run: Run, own_bytes: int, target: Path) -> None:
         """Detect a full disk before writing, since parallel HDF5 does not recover from one."""
         mesh, comm = run.scheme.mesh, run.scheme.comm
-        own = sum(each.dat.data_ro.nbytes for each in [mesh.coordinates, *functions.values()])
+        own = own_bytes + mesh.coordinates.dat.data_ro.nbytes
         size = comm.allreduce(own + 2048 * owned_cells(mesh)) + 2**18
         with failing_together(comm):
             if comm.rank == 0:
@@ -194,8 +206,10 @@ class Checkpoint(Output):
                 target.unlink()
 
     @staticmethod
-    def _save(run: Run, functions: dict[str, fd.Function], target: Path) -> None:
-        scheme = run.scheme
+    def _save(
+        run: Run, functions: dict[str, fd.Function], arrays: dict[str, np.ndarray], target: Path
+    ) -> None:
+        scheme, zones = run.scheme, run.scheme.system.zones
         header = {
             "t": run.t,
             "dt": run.dt,
@@ -213,11 +227,19 @@ class Checkpoint(Output):
             "data_reads_clock": run.record.data_reads_clock,
             "callbacks": [] if run.record.is_steady else sorted(served_callbacks(run)),
             "averages": [{"name": name, **x.header()} for name, x in _averages(run).items()],
+            "has_degrees": not zones.is_uniform,
+            "adaptivity": run.record.adaptivity,
+            "forest": forest_header(zones.grid) if isinstance(zones.grid, ForestGrid) else None,
         }
-        with fd.CheckpointFile(str(target), "w", comm=scheme.comm) as file:
+        with (
+            fd.CheckpointFile(str(target), "w", comm=scheme.comm) as file,
+            with_usual_numbering(scheme.mesh),
+        ):
             file.save_mesh(scheme.mesh)
             for name, function in functions.items():
                 file.save_function(function, name=name)
             file.require_group(seal.GROUP)
+            for path, rows in arrays.items():
+                write_rows(file.h5pyfile, scheme.comm, path, rows)
             file.set_attr(seal.GROUP, "format_version", seal.VERSION)
             file.set_attr(seal.GROUP, "run", json.dumps(header))

@@ -94,8 +94,11 @@ class History(Output):
         components = range(run.scheme.cell.dimension if run.scheme.system.mass_flow else 0)
         forcing = [f"mass_flow_force{m + 1}" for m in components]
         refuse_taken(self.integrals, ["t", "step", *self._names, *forcing])
-        self._own = [OwnIntegral(name, each, run) for name, each in self.integrals.items()]
+        self.follow_mesh(run)
         self._table.prepare(run, [*self._names, *self.integrals, *forcing], added=len(forcing))
+
+    def follow_mesh(self, run: Run) -> None:
+        self._own = [OwnIntegral(name, each, run) for name, each in self.integrals.items()]
 
     def begin(self, run: Run) -> None:
         self._table.begin(run)

@@ -11,6 +11,7 @@ from pyadjoint import stop_annotating
 from sbp_firedrake.analysis.limiter import GridLimiter
 from sbp_firedrake.codegen.loops import Loop
 from sbp_firedrake.kernels.statistics import StatisticsLayout, statistics_kernel
+from sbp_firedrake.meshes.forest.overlap import Overlap
 from sbp_firedrake.meshes.layout import (
     cell_nodes,
     line_nodes,
@@ -27,6 +28,8 @@ class RunningMeans:
 
     Attributes
     ----------
+    scheme
+        The scheme, which changes if the mesh adapts.
     layout, names
         The layout of the equations' statistics, and the names of all components of `function`. The
         means of the user's own fields come last.
@@ -39,19 +42,45 @@ class RunningMeans:
     """
 
     def __init__(self, scheme: Scheme, own_names: Sequence[str] = ()) -> None:
-        self._scheme, self.layout = scheme, StatisticsLayout(scheme.equations)
-        self.names, self.own_names = [*self.layout.names, *own_names], list(own_names)
-        self.walls = WallMeans(scheme) if has_wall_means(scheme) else None
-        space = nodal_space(scheme.mesh, scheme.degree, (len(self.names),), scheme.variant)
-        with stop_annotating():
-            self._function = fd.Function(space)
-        self.since, self.duration = 0.0, 0.0
+        self.layout, self.own_names = StatisticsLayout(scheme.equations), list(own_names)
+        self.names, self.since, self.duration = [*self.layout.names, *own_names], 0.0, 0.0
         self.path: Path | None = None
-        # A state's weight is half of each step beside it, so it waits here for the next.
-        self._last = np.zeros((len(scheme.weights.dat.data_ro), scheme.system.unknowns))
-        self._last_own = np.zeros((len(self._last), len(own_names)))
         self._time, self._pending_weight, self._share = 0.0, 0.0, np.zeros(1)
+        self._allocate(scheme)
+
+    def _allocate(self, scheme: Scheme) -> None:
+        self.scheme, self.walls = scheme, WallMeans(scheme) if has_wall_means(scheme) else None
+        self._function = self._new_function(len(self.names))
+        # A state's weight is half of each step beside it, so it waits here for the next.
+        self._last = np.zeros((len(self._function.dat.data_ro), scheme.system.unknowns))
+        self._last_own = np.zeros((len(self._last), len(self.own_names)))
         self._loop: Loop | None = None
+
+    def _new_function(self, width: int) -> fd.Function:
+        scheme = self.scheme
+        with stop_annotating():
+            return fd.Function(nodal_space(scheme.mesh, scheme.degree, (width,), scheme.variant))
+
+    def move_to(self, scheme: Scheme, overlap: Overlap) -> None:
+        """Interpolate the statistics to an adapted mesh, before any `continue_from` there."""
+        saved, header, old = self.to_save(), self.header(), self.scheme
+        values = saved.dat.data_ro[old.system.zones.grid.nodes(old.degree)]
+        grid, nodes = (
+            scheme.system.zones.grid,
+            (old.cell.operator.nodes, scheme.cell.operator.nodes),
+        )
+        moved = overlap.interpolated(values, *nodes, np.arange(grid.count))
+        if scheme.system.captures_shocks:
+            low, high = (
+                sign * overlap.maximum((sign * values).max(axis=1))[:, None] for sign in (-1, 1)
+            )
+            moved = moved.clip(low, high)
+        self._allocate(scheme)
+        if self.duration:
+            (saved := self._new_function(values.shape[2])).dat.data[grid.nodes(scheme.degree)] = (
+                moved
+            )
+            self.restore(saved, header)
 
     def _weigh_last(self, weight: float) -> None:
         self._pending_weight += weight
@@ -62,8 +91,8 @@ class RunningMeans:
             return
         if self._loop is None:
             kernel, comm = (
-                statistics_kernel(self._scheme.equations, len(self.names)),
-                self._scheme.comm,
+                statistics_kernel(self.scheme.equations, len(self.names)),
+                self.scheme.comm,
             )
             self._loop = Loop(kernel, comm, state=self._last, share=self._share)
         self._share[0] = self._pending_weight / self.duration
@@ -104,7 +133,7 @@ class RunningMeans:
 
     def on_grid(self, points: np.ndarray) -> np.ndarray:
         """Return the statistics on a grid of 1D `points` in each owned cell, collectively."""
-        if self._scheme.system.captures_shocks:
+        if self.scheme.system.captures_shocks:
             return self._limited(self.function(), points)
         return cell_values(self.function(), points)
 
@@ -118,12 +147,10 @@ class RunningMeans:
         function = self.function()
         if not self.walls:
             return function
-        scheme, values = self._scheme, function.dat.data_ro.reshape(-1, len(self.names))
-        values = np.hstack([values, self.walls.at_nodes()])
-        with stop_annotating():
-            whole = fd.Function(
-                nodal_space(scheme.mesh, scheme.degree, values.shape[1:], scheme.variant)
-            )
+        values = np.hstack(
+            [function.dat.data_ro.reshape(-1, len(self.names)), self.walls.at_nodes()]
+        )
+        whole = self._new_function(values.shape[1])
         whole.dat.data[...] = values
         return whole
 
@@ -142,7 +169,7 @@ class RunningMeans:
 
     def _limited(self, statistics: fd.Function, points: np.ndarray) -> np.ndarray:
         """Interpolate such that the mean state is admissible and no variance is negative."""
-        equations, nodes = self._scheme.equations, line_nodes(statistics)
+        equations, nodes = self.scheme.equations, line_nodes(statistics)
         limiter, nodal = GridLimiter(nodes, points), cell_values(statistics, nodes)
         if self.layout.positive:
             limiter.keep_positive(nodal[..., self.layout.positive])

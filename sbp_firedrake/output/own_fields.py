@@ -63,6 +63,11 @@ class _Quantity:
         self._reads_alpha = run.scheme.system.captures_shocks and any(
             each is fields["alpha"] for each in functions
         )
+        if run.record.adaptivity and self._ufl is definition and any(map(is_conserved, functions)):
+            raise ValueError(
+                f"{subject} is written in one q, which cannot follow a mesh that adapts. Give a "
+                "function of the fields, such as lambda fields: fields['density']."
+            )
         if any(map(is_conserved, functions)) and not any(each is run.q for each in functions):
             warn(
                 run.scheme.comm,

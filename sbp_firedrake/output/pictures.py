@@ -78,3 +78,11 @@ def colour_map(
     axes.margins(0)
     axes.figure.colorbar(picture)
     return axes.figure
+
+
+def add_edges(figure: Any, outlines: list[np.ndarray]) -> None:
+    """Draw the cells' outlines over a `colour_map`."""
+    from matplotlib.collections import LineCollection
+
+    lines = LineCollection(outlines, colors="black", linewidths=0.25, alpha=0.6)
+    figure.axes[0].add_collection(lines, autolim=False)

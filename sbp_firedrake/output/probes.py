@@ -46,7 +46,7 @@ class Probes(Output):
     def prepare(self, run: Run) -> None:
         super().prepare(run)
         scheme = run.scheme
-        self._sampler = scheme.sampler(self.points)
+        self.follow_mesh(run)
         self._labels = [[k, *point] for k, point in enumerate(self._sampler.points.tolist())]
         if not self._labels:
             raise ValueError("Probes needs at least one point.")
@@ -54,6 +54,9 @@ class Probes(Output):
         derived = call_hook(scheme.equations, "probed_fields", placeholders("v", len(primitives)))
         names = ["probe", *"xyz"[: scheme.cell.dimension], *primitives, *derived]
         self._table.prepare(run, names, self._labels)
+
+    def follow_mesh(self, run: Run) -> None:
+        self._sampler = run.scheme.sampler(self.points)
 
     def begin(self, run: Run) -> None:
         self._table.begin(run)

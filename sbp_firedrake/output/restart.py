@@ -1,7 +1,8 @@
 """Restart of a run from a checkpoint."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,18 +15,22 @@ from sbp_firedrake.inputs.clock import Time
 from sbp_firedrake.inputs.variables import Conserved, record_gas, stamp
 from sbp_firedrake.kernels.statistics import StatisticsLayout
 from sbp_firedrake.meshes.boundaries import PeriodicPair, declare_periodic, store_boundary_names
+from sbp_firedrake.meshes.cell_values import by_cell
+from sbp_firedrake.meshes.forest.family import overlap_of
 from sbp_firedrake.meshes.layout import cell_nodes, nodal_space, owned_cells, tensor_grid, values_on
 from sbp_firedrake.output import seal
 from sbp_firedrake.output.checkpoint import require_literal_path
 from sbp_firedrake.output.files import PathLike
 from sbp_firedrake.output.means import RunningMeans
-from sbp_firedrake.parallel import failing_together, warn
+from sbp_firedrake.output.saved_forest import SavedForest
+from sbp_firedrake.parallel import failing_together, on_any_rank, warn
 from sbp_firedrake.schemes.scheme import Scheme
+from sbp_firedrake.solvers.adaptation.options import Adaptivity
 from sbp_firedrake.solvers.run.schedule import served_callbacks
 from sbp_firedrake.solvers.stepping.stepper import TimeStepper
 
 
-def _at_saved_nodes(function: fd.Function, header: Mapping[str, Any]) -> fd.Function:
+def _at_saved_nodes(function: fd.Function, degree: int, variant: str) -> fd.Function:
     """Return a loaded `function` on the saved run's nodes, where it is known to be admissible.
 
     On an extruded mesh `CheckpointFile` stores the same polynomials on other nodes.
@@ -33,7 +38,7 @@ def _at_saved_nodes(function: fd.Function, header: Mapping[str, Any]) -> fd.Func
     stored = function.function_space()
     if not (mesh := stored.mesh()).extruded:
         return function
-    space = nodal_space(mesh, header["degree"], stored.value_shape, header.get("variant", "gll"))
+    space = nodal_space(mesh, degree, stored.value_shape, variant)
     result, grid = fd.Function(space), tensor_grid(space)
     assert grid is not None
     nodes = cell_nodes(space, slice(owned_cells(mesh)))
@@ -58,13 +63,13 @@ class SavedRun:
     Attributes
     ----------
     mesh
-        The mesh, with its boundary names and periodic pairs.
+        The mesh, with its boundary names, its periodic pairs and any forest of refinements.
     q
         The conserved variables, at the saved degree.
     t, dt, steps
         The time, the step size, and the number of steps taken.
     degree
-        The polynomial degree of the saved run.
+        The polynomial degree of the saved run, which is a DQ0 Function if it varies.
     variables
         The names of the conserved variables.
     """
@@ -74,7 +79,7 @@ class SavedRun:
     t: float
     dt: float
     steps: int
-    degree: int
+    degree: int | fd.Function
     variables: tuple[str, ...]
     _header: Mapping[str, Any] = field(repr=False)
     _averages: list[fd.Function] = field(default_factory=list, repr=False)
@@ -136,6 +141,7 @@ class SavedRun:
         options_prefix: str | None = None,
         relaxation: bool | None = None,
         local_steps: bool | None = None,
+        adaptivity: Adaptivity | bool | None = None,
     ) -> TimeStepper:
         """Create a time stepper that continues the saved run.
 
@@ -158,6 +164,9 @@ class SavedRun:
             them.
         relaxation, local_steps
             These are as for `TimeStepper`. The defaults are the saved run's settings.
+        adaptivity
+            An `Adaptivity`, whose `initial` is not used, or False to keep the mesh fixed. The
+            default is the saved run's. If that had an indicator of your own, give it again.
 
         Returns
         -------
@@ -200,24 +209,53 @@ class SavedRun:
             local_steps=self._header.get("local_steps", False)
             if local_steps is None
             else local_steps,
+            adaptivity=self._adaptivity(adaptivity),
         )
-        stepper.restore(self.steps, self.dt, scheme.degree == self.degree)
+        stepper.restore(self.steps, self.dt, self._has_saved_degrees(scheme))
         if "callbacks" in self._header:
             served_callbacks(stepper).update(self._header["callbacks"])
-        self._restore_averages(stepper)
+        self._restore_averages(stepper, scheme)
         self._warn_of_frozen_data(stepper, t)
         return stepper
 
-    def _restore_averages(self, stepper: TimeStepper) -> None:
+    def _adaptivity(self, given: Any) -> Adaptivity | None:
+        if given is not None and not isinstance(given, bool):
+            return replace(given, initial=None) if isinstance(given, Adaptivity) else given
+        if given is False or not (saved := self._header.get("adaptivity")):
+            if given:
+                raise ValueError(
+                    "The saved run did not adapt, so adaptivity must be an Adaptivity."
+                )
+            return None
+        if saved["indicator"] is None:
+            raise ValueError(
+                "The saved run adapted its mesh by an indicator of your own, which a checkpoint "
+                "cannot hold. Pass your Adaptivity to resume, or adaptivity=False to keep the mesh."
+            )
+        return Adaptivity(**saved)
+
+    def _has_saved_degrees(self, scheme: Scheme) -> bool:
+        saved = (
+            self.degree
+            if isinstance(self.degree, int)
+            else by_cell("degree", self.degree, self.mesh)
+        )
+        return not on_any_rank(scheme.comm, (scheme.system.zones.degrees != saved).any())
+
+    def _restore_averages(self, stepper: TimeStepper, scheme: Scheme) -> None:
         for saved, function in zip(self._header.get("averages", []), self._averages, strict=True):
             count = len(StatisticsLayout(stepper.scheme.equations).names)
-            means = RunningMeans(stepper.scheme, saved["fields"][count:])
+            means = RunningMeans(scheme, saved["fields"][count:])
             if means.names != saved["fields"]:
                 raise ValueError(
                     f"The checkpoint's Average {saved['name']!r} is of other fields than these "
                     "equations have. Start a new stepper from its state(scheme)."
                 )
             means.restore(function, saved)
+            if stepper.scheme is not scheme and (
+                overlap := overlap_of(scheme.system.zones.grid, stepper.scheme.system.zones.grid)
+            ):
+                means.move_to(stepper.scheme, overlap)
             stepper.record.averages[saved["name"]] = means
 
     def _warn_of_frozen_data(self, stepper: TimeStepper, t: fd.Constant | None) -> None:
@@ -236,6 +274,22 @@ class SavedRun:
                 "The saved run's data followed its q, and none does now. Pass the Function that "
                 "the data is written in to resume as q, or it stays as it is.",
             )
+
+
+@contextmanager
+def _opened(
+    path: Path, comm: MPI.Comm, run: Mapping[str, Any]
+) -> Iterator[tuple[fd.MeshGeometry, Callable[..., fd.Function]]]:
+    """Yield the mesh, and a function that reads a Function by its name, degree and variant."""
+    if run.get("forest"):
+        with seal.opened(path) as file:
+            yield (forest := SavedForest(file, comm, run)).mesh, forest.function
+        return
+    with fd.CheckpointFile(str(path), "r", comm=comm) as file:
+        mesh = file.load_mesh(run["mesh"])
+        store_boundary_names(mesh, run["boundaries"])
+        declare_periodic(mesh, [PeriodicPair(*pair) for pair in run.get("periodic", [])])
+        yield mesh, lambda name, *nodes: _at_saved_nodes(file.load_function(mesh, name), *nodes)
 
 
 def load_checkpoint(path: PathLike, *, comm: MPI.Comm = fd.COMM_WORLD) -> SavedRun:
@@ -267,15 +321,9 @@ def load_checkpoint(path: PathLike, *, comm: MPI.Comm = fd.COMM_WORLD) -> SavedR
     with failing_together(comm):
         header = seal.read_header(path) if comm.rank == 0 else None
     run = comm.bcast(header)
-    with fd.CheckpointFile(str(path), "r", comm=comm) as file:
-        mesh = file.load_mesh(run["mesh"])
-        loaded = _at_saved_nodes(file.load_function(mesh, seal.STATE), run)
-        names = map(seal.average_name, range(len(run.get("averages", []))))
-        averages = [_at_saved_nodes(file.load_function(mesh, name), run) for name in names]
-    q = _labelled(loaded, run)
-    store_boundary_names(mesh, run["boundaries"])
-    declare_periodic(mesh, [PeriodicPair(*pair) for pair in run.get("periodic", [])])
-    variables = tuple(run["variables"])
-    return SavedRun(
-        mesh, q, run["t"], run["dt"], run["steps"], run["degree"], variables, run, averages
-    )
+    with _opened(path, comm, run) as (mesh, read):
+        names = [seal.STATE, *map(seal.average_name, range(len(run.get("averages", []))))]
+        state, *averages = (read(name, run["degree"], run.get("variant", "gll")) for name in names)
+        degree = read(seal.DEGREES, 0, "spectral") if run.get("has_degrees") else run["degree"]
+    q, variables = _labelled(state, run), tuple(run["variables"])
+    return SavedRun(mesh, q, run["t"], run["dt"], run["steps"], degree, variables, run, averages)

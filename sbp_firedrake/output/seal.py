@@ -1,7 +1,7 @@
 """Integrity checks that reject a damaged, foreign or newer checkpoint before PETSc reads it.
 
 A checkpoint is an HDF5 file followed by a seal: `_MARK` and the SHA-256 of all that precedes it.
-HDF5 ignores what lies past its end. These functions run on one rank.
+HDF5 ignores what lies past its end. These functions are not collective.
 """
 
 import hashlib
@@ -17,7 +17,7 @@ import h5py
 from sbp_firedrake.errors import CheckpointError
 
 VERSION = 3
-GROUP, STATE = "sbp_firedrake", "sbp_state"
+GROUP, STATE, DEGREES = "sbp_firedrake", "sbp_state", "sbp_degrees"
 _MARK = b"sbp-firedrake checkpoint"
 _LENGTH = len(_MARK) + hashlib.sha256().digest_size
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -28,8 +28,13 @@ def average_name(number: int) -> str:
     return f"sbp_average_{number}"
 
 
+def stored_values(file: h5py.File, name: str) -> h5py.Dataset:
+    """Return the dataset with the values of the Function of this `name`."""
+    return file[file.visit(lambda each: each if each.endswith(f"{name}/{name}") else None)]
+
+
 @contextmanager
-def _opened(path: Path) -> Iterator[h5py.File]:
+def opened(path: Path) -> Iterator[h5py.File]:
     """Read through Python, since HDF5 refuses a file that it has open with other settings."""
     with path.open("rb") as stream, h5py.File(stream, "r") as file:
         yield file
@@ -66,7 +71,7 @@ def refuse_foreign_or_newer(path: Path) -> None:
     if not _HDF5.startswith(head) and not sealed:
         raise foreign
     try:
-        with _opened(path) as file:
+        with opened(path) as file:
             version = int(file[GROUP].attrs["format_version"]) if GROUP in file else None
     except (OSError, KeyError, RuntimeError, TypeError, ValueError):
         return
@@ -82,7 +87,7 @@ def refuse_foreign_or_newer(path: Path) -> None:
 def saved_time(path: Path) -> float | None:
     """Return the time in a checkpoint's header, or None. The seal is not checked."""
     try:
-        with _opened(path) as file:
+        with opened(path) as file:
             return json.loads(file[GROUP].attrs["run"])["t"]
     except (OSError, KeyError, RuntimeError, TypeError, ValueError):
         return None
@@ -100,5 +105,5 @@ def read_header(path: Path) -> dict[str, Any]:
             f"{str(path)!r} is damaged: it was cut short or changed after it was written. "
             "Opening it for writing, as in h5py's mode 'r+', is such a change."
         )
-    with _opened(path) as file:
+    with opened(path) as file:
         return json.loads(file[GROUP].attrs["run"])

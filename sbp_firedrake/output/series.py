@@ -101,8 +101,11 @@ class VTKSeries(Output):
         """Compile the additional fields, and check that the series can be written."""
         super().prepare(run)
         refuse_taken(self._definitions, field_names(run.scheme))
-        self._own = {name: OwnField(name, each, run) for name, each in self._definitions.items()}
+        self.follow_mesh(run)
         self._collection.prepare(run)
+
+    def follow_mesh(self, run: Run) -> None:
+        self._own = {name: OwnField(name, each, run) for name, each in self._definitions.items()}
 
     def begin(self, run: Run) -> None:
         """Back up the frames of an earlier run that this one does not continue."""

@@ -28,6 +28,12 @@ def _range(name: str, pair: Sequence[float]) -> tuple[float, float]:
     return low, require_number(f"The upper end of {name}", pair[1], above=low)
 
 
+def _outlines(run: Run) -> list[np.ndarray]:
+    """Return the closed outline of each cell of a 2D mesh, as (points, 2)."""
+    x = Fields(run.scheme, run.q).positions
+    return list(np.concatenate([x[:, :, 0], x[:, -1], x[:, ::-1, -1], x[:, 0, ::-1]], axis=1))
+
+
 class Slice(Output):
     """This output draws a field as a PNG: on a plane in 3D, whole in 2D, and as a line in 1D.
 
@@ -49,6 +55,8 @@ class Slice(Output):
         The region to show, as ``((left, right), (bottom, top))``, or in 1D ``(left, right)``.
     limits
         The range ``(low, high)`` of the colour scale, or in 1D of the vertical axis.
+    mesh
+        If true, the cells' edges are drawn over the field. This needs a 2D mesh.
     every, every_steps
         The interval between pictures, in time or in steps. With neither, a picture is drawn only at
         the end of each `solve`.
@@ -67,6 +75,7 @@ class Slice(Output):
         at: float | None = None,
         window: Sequence | None = None,
         limits: Sequence[float] | None = None,
+        mesh: bool = False,
         every: float | None = None,
         every_steps: int | None = None,
     ) -> None:
@@ -86,6 +95,9 @@ class Slice(Output):
             raise ValueError(f"window must be ((left, right), (bottom, top)), not {window!r}.")
         pairs = [] if window is None else np.reshape(window, (-1, 2)).tolist()
         self._window = [_range("window", pair) for pair in pairs]
+        if not isinstance(mesh, bool | np.bool_):
+            raise TypeError(f"mesh must be True or False, not {mesh!r:.80}.")
+        self._draws_mesh = bool(mesh)
         self._limits = (None, None) if limits is None else _range("limits", limits)
 
     def claim(self) -> Claim:
@@ -107,11 +119,13 @@ class Slice(Output):
             self._choices["blending"] = ("alpha", None)
         elif self._field in ("alpha", "blending") and not self._definitions:
             raise ValueError("There is no alpha to draw: the scheme has no shock_capturing.")
-        self._own = {name: OwnField(name, each, run) for name, each in self._definitions.items()}
+        self.follow_mesh(run)
         self._choices |= {name: (name, None) for name in self._own}
         self._name = require_choice("field", self._field or names[0], self._choices)
         if dimension > 1 and len(self._window) == 1:
             raise ValueError("Above one dimension, window must be ((left, right), (bottom, top)).")
+        if self._draws_mesh and dimension != 2:
+            raise ValueError("A Slice draws only a 2D mesh. For any other, use VTKSeries.")
         if dimension == 3:
             self._place_plane(run)
         elif self._axis != 2 or self._at:
@@ -132,6 +146,9 @@ class Slice(Output):
             )
         # A plane exactly through faces would be cut twice, or by round-off not at all.
         self._cut_at = np.clip(self._plane + margin, low + margin, high - margin)
+
+    def follow_mesh(self, run: Run) -> None:
+        self._own = {name: OwnField(name, each, run) for name, each in self._definitions.items()}
 
     def begin(self, run: Run) -> None:
         """Back up the numbered pictures of an earlier run that this one would overwrite."""
@@ -184,13 +201,17 @@ class Slice(Output):
         """Draw the current state of `run`."""
         comm, dimension = run.scheme.comm, run.scheme.cell.dimension
         pieces = comm.gather(self._sample(run))
+        outlines = comm.gather(_outlines(run) if self._draws_mesh else []) or []
         with failing_together(comm):
             if pieces is not None:
-                self._draw(np.concatenate(pieces), dimension, present_moment(run))
+                edges = [outline for of_rank in outlines for outline in of_rank]
+                self._draw(np.concatenate(pieces), edges, dimension, present_moment(run))
                 if self.at_start:
                     shutil.copy(self.path, self.path.with_stem(f"{self.path.stem}_{run.steps:07d}"))
 
-    def _draw(self, pieces: np.ndarray, dimension: int, moment: str) -> None:
+    def _draw(
+        self, pieces: np.ndarray, edges: list[np.ndarray], dimension: int, moment: str
+    ) -> None:
         for m, (low, high) in enumerate(self._window[: pieces.shape[2] - 1]):
             pieces = pieces[
                 (pieces[..., m].max(axis=1) >= low) & (pieces[..., m].min(axis=1) <= high)
@@ -213,5 +234,6 @@ class Slice(Output):
                 self._limits,
                 is_schlieren=self._name == "schlieren",
             )
+            pictures.add_edges(figure, edges)
         with replacing(self.path) as target:
             figure.savefig(target, format="png", dpi=120, bbox_inches="tight")

@@ -85,10 +85,11 @@ class WallMeans:
         )
         matrices = np.zeros((len(self._scheme.system.weights), dimension, width))
         matrices[nodes] = np.linalg.pinv(sums[..., :dimension], 1e-8) @ sums[..., dimension:]
-        return matrices.reshape(len(matrices), dimension * width)
+        return self._scheme.system.zones.lift(matrices.reshape(len(matrices), dimension * width))
 
     def restore(self, values: np.ndarray, duration: float) -> None:
         """Continue from the result of `at_nodes`."""
+        values = self._scheme.system.zones.lower(values)
         matrices = values[self._nodes].reshape(*self._normals.shape, self._means.shape[1])
         means = np.einsum("nm,nmk->nk", self._normals, matrices)
         # No pressure was saved where the earlier scheme had no wall, and then all start afresh.

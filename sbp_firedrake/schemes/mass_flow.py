@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from sbp_firedrake.codegen.lanes import LANES, padded
 from sbp_firedrake.codegen.loops import Loop
 from sbp_firedrake.constants import value_of
 from sbp_firedrake.equations.gas.sources import ConstantMassFlow
+from sbp_firedrake.geometry.groups import CellGroups
 from sbp_firedrake.inputs.boundary_data import BoundaryData
 from sbp_firedrake.inputs.clock import at_time, is_clock
 from sbp_firedrake.inputs.data import Data
-from sbp_firedrake.inputs.values import EvaluationPoints
+from sbp_firedrake.inputs.points import EvaluationPoints
 from sbp_firedrake.kernels.sources import uniform_force_kernel
 from sbp_firedrake.parallel import warn
 
@@ -59,6 +59,7 @@ class MassFlowForce:
         weights: np.ndarray,
         inverse_spacing: np.ndarray,
         boundaries: Sequence[BoundaryData],
+        groups: CellGroups,
         coefficients: dict[str, np.ndarray],
     ) -> None:
         self._gas, self._comm, self._weights = gas, evaluation_points.comm, weights
@@ -71,9 +72,9 @@ class MassFlowForce:
         self._along_boundaries = _tangent_projector(evaluation_points.comm, np.concatenate(normals))
         self._warns_of_zero = not self._along_boundaries.any()
         self._loop = Loop(
-            uniform_force_kernel(gas, evaluation_points.cell),
+            uniform_force_kernel(gas, groups.cell),
             evaluation_points.comm,
-            size=padded(len(inverse_spacing)) // LANES,
+            size=groups.count,
             force=self.force,
             **coefficients,
         )

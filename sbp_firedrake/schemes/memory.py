@@ -65,11 +65,13 @@ class BoundaryMemory:
         vars(q).pop(_MEMORY, None)
         self.load(q)
 
-    def advance(self, q: fd.Function, step: float, point: PointMaker, t: float) -> None:
-        """Advance the memory over a `step` that has ended at `q`, or start one if it has none."""
+    def advance(
+        self, q: fd.Function, states: np.ndarray, step: float, point: PointMaker, t: float
+    ) -> None:
+        """Advance the memory over a `step` that has ended at the `states` of `q`, or start one."""
         if (memory := self.load(q)) and not step:
             return
-        states, found = q.dat.data_ro.reshape(-1, q.function_space().value_size), []
+        found = []
         for (data, _), length in zip(self._parts, self._lengths, strict=True):
             at, condition = point(data, states, t), data.condition
             values = (

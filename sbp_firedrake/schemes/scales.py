@@ -1,7 +1,7 @@
 """Estimates of the spectral radii of a scheme, and of the magnitudes of its variables."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -14,6 +14,7 @@ from sbp_firedrake.equations.nodes import make_node, placeholder_node
 from sbp_firedrake.equations.structure import overrides
 from sbp_firedrake.geometry.groups import CellGroups
 from sbp_firedrake.geometry.nodal_copies import NodalCopies
+from sbp_firedrake.geometry.zones import Zones
 from sbp_firedrake.kernels.scales import (
     RATES,
     fastest_wave,
@@ -47,7 +48,7 @@ class SpectralRadii(NamedTuple):
 class SpectralRadiusEstimator:
     """This estimator computes the `SpectralRadii` of a state.
 
-    `inverse_widths` holds ``|∇ξ_l|``, with shape (cells, nodes, axes).
+    `inverse_widths` holds ``|∇ξ_l|`` for each zone, with shape (cells, nodes, axes).
 
     Attributes
     ----------
@@ -59,18 +60,24 @@ class SpectralRadiusEstimator:
         self,
         equations: Equations,
         groups: CellGroups,
-        inverse_widths: np.ndarray,
+        zones: Zones,
+        inverse_widths: list[np.ndarray],
         coefficients: NodalCopies,
-        added_diffusivity: Loop | None,
+        added_diffusivity: Any,
     ) -> None:
         self._equations, self._cell, self._comm = equations, groups.cell, groups.comm
-        cell, self._coefficients = groups.cell, coefficients.values
+        self._coefficients, self._zones = coefficients.values, zones
         self._arrays, self._added = dict(coefficients.packed(groups)), added_diffusivity
         if added_diffusivity:
             self._arrays["added_diffusivity"] = added_diffusivity.arrays["added_diffusivity"]
-        total = inverse_widths.sum(axis=2).max(axis=1)
-        squares = np.einsum("cnl,cnl->cn", inverse_widths, inverse_widths).max(axis=1)
-        self.inverse_spacing = total * (cell.size * (cell.size + 1) / 2)
+        total, squares = (
+            np.concatenate(
+                [(each**power @ np.ones(each.shape[2])).max(axis=1) for each in inverse_widths]
+            )
+            for power in (1, 2)
+        )
+        sizes = np.sort(zones.degrees) + 1
+        self.inverse_spacing = total * (sizes * (sizes + 1) / 2)
         self._widths = interleave(
             np.column_stack([self.inverse_spacing, total, squares])[groups.cells]
         )
@@ -99,18 +106,16 @@ class SpectralRadiusEstimator:
 
     def inverse_steps(self, states: np.ndarray) -> np.ndarray:
         """Return, at each node, the reciprocal of the local stable time step of its cell."""
-        equations, count = self._equations, self._cell.node_count
-        by_cell = len(self.inverse_spacing), count
-        node = make_node(
-            equations,
-            columns(states.reshape(*by_cell, len(equations.conserved_names))),
-            columns(self._coefficients.reshape(*by_cell, self._coefficients.shape[1])),
-        )
+        equations, starts = self._equations, self._zones.starts
+        states, counts = states.reshape(-1, len(equations.conserved_names)), np.diff(starts)
+        node = make_node(equations, columns(states), columns(self._coefficients))
         speed = fastest_wave(equations, node, self._cell.dimension)
         rates = inverse_step(
-            speed, equations.largest_diffusivity(node), self.inverse_spacing[:, None]
+            speed, equations.largest_diffusivity(node), self.inverse_spacing.repeat(counts)
         )
-        return np.repeat(evaluate([rates], by_cell).max(axis=(1, 2)), count)
+        return np.maximum.reduceat(evaluate([rates], states.shape[:1])[:, 0], starts[:-1]).repeat(
+            counts
+        )
 
 
 class MeshMaxima:

@@ -10,6 +10,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 
+from sbp_firedrake.adapt.conservative import Quadrature
 from sbp_firedrake.adapt.transfer import transferred
 from sbp_firedrake.analysis.derived_fields import field_expressions
 from sbp_firedrake.analysis.mean_fields import MeanField, as_mean_fields
@@ -22,16 +23,16 @@ from sbp_firedrake.equations.nodes import coefficients_of, find_coefficient_shap
 from sbp_firedrake.equations.sources import Source, Sponge
 from sbp_firedrake.equations.structure import require_entropy, require_sound_structure
 from sbp_firedrake.errors import require_number
-from sbp_firedrake.geometry.metrics import Metrics, inverse_cell_widths
 from sbp_firedrake.geometry.nodal_copies import NodalCopies
 from sbp_firedrake.geometry.search import PointSearch
 from sbp_firedrake.inputs.boundary_data import BoundaryData
 from sbp_firedrake.inputs.clock import at_time
 from sbp_firedrake.inputs.coefficients import as_function, some_points
 from sbp_firedrake.inputs.data import Data, Inputs
+from sbp_firedrake.inputs.points import EvaluationPoints
 from sbp_firedrake.inputs.sources import sourced_unknowns
 from sbp_firedrake.inputs.states import conserved_states, has_own_primitives, primitive_states
-from sbp_firedrake.inputs.values import EvaluationPoints, as_user_value
+from sbp_firedrake.inputs.values import UserValue, as_user_value
 from sbp_firedrake.inputs.variables import (
     Conserved,
     Primitive,
@@ -43,9 +44,8 @@ from sbp_firedrake.inputs.variables import (
 )
 from sbp_firedrake.memory import release_freed_memory
 from sbp_firedrake.meshes.hierarchy import warn_of_lost_geometry
-from sbp_firedrake.meshes.layout import cell_nodes, nodal_space, tensor_grid
+from sbp_firedrake.meshes.layout import nodal_space, tensor_grid
 from sbp_firedrake.parallel import on_any_rank, raise_if_any_rank_failed, warn
-from sbp_firedrake.reference_cell import ReferenceCell
 from sbp_firedrake.schemes.annotation import record_refusal
 from sbp_firedrake.schemes.mass_flow import MassFlowForce
 from sbp_firedrake.schemes.scales import MeshMaxima, SpectralRadiusEstimator
@@ -83,45 +83,57 @@ class Scheme:
 
     Attributes
     ----------
-    mesh, equations, degree
-        The constructor's arguments. They cannot be changed.
+    equations, degree
+        The constructor's arguments, which cannot be changed. If the degree varies between the
+        cells, this is the highest.
     comm
         The mesh's MPI communicator.
-    function_space
-        The discontinuous nodal space of the conserved variables q.
-    nodes, weights
-        Functions with the position and the quadrature weight of each node, numbered as q is. A
-        weight is the reference weight P times the Jacobian determinant J.
     volume
         The volume Ω of the domain, which is the sum of the weights.
     """
 
     system: System
 
-    def __init__(
-        self,
-        equations: Equations,
-        cell: ReferenceCell,
-        nodes: fd.Function,
-        weights: fd.Function,
-        variant: str = "gll",
-    ) -> None:
-        self.mesh = nodes.function_space().mesh()
-        self.equations, self.degree = equations, cell.degree
-        self.comm, self.cell, self.variant = self.mesh.comm, cell, variant
-        warn_of_lost_geometry(self.mesh)
+    def __init__(self, equations: Equations, points: EvaluationPoints, weights: np.ndarray) -> None:
+        self._zones = zones = points.zones
+        self.equations, self.degree = equations, zones.top.degree
+        self.comm, self.cell, self.variant = zones.comm, zones.top, zones.variant
         self._unknowns = len(equations.conserved_names)
-        shape = (self._unknowns,) if self._unknowns > 1 else ()
-        self.function_space = nodal_space(self.mesh, cell.degree, shape, variant)
-        self.nodes, self.weights = nodes, weights
-        self.volume: float = self.comm.allreduce(float(weights.dat.data_ro.sum()))
-        positions = nodes.dat.data_ro.reshape(-1, cell.dimension)
-        self._evaluation_points = EvaluationPoints(self.mesh, cell, positions, variant=variant)
+        self._evaluation_points, self._weights = points, weights
+        self.volume: float = self.comm.allreduce(float(weights.sum()))
+
+    @property
+    def mesh(self) -> fd.MeshGeometry:
+        """This is the mesh. In a run that adapts, it is built when it is first asked for."""
+        return self._zones.grid.mesh
+
+    @cached_property
+    def function_space(self) -> Any:
+        """This is the discontinuous nodal space of the conserved variables q."""
+        return self._space((self._unknowns,) if self._unknowns > 1 else ())
+
+    @cached_property
+    def nodes(self) -> fd.Function:
+        """This Function holds the position of each node, numbered as q is."""
+        positions = self._zones.lift(self._evaluation_points.positions)
+        return self._new_function(
+            fd.Function, "positions", positions, self._space((self.cell.dimension,))
+        )
+
+    @cached_property
+    def weights(self) -> fd.Function:
+        """This Function holds each node's reference weight P times the Jacobian determinant J."""
+        return self._new_function(
+            fd.Function, "weights", self._zones.lift_weights(self._weights), self._space(())
+        )
+
+    def _space(self, shape: tuple[int, ...]) -> Any:
+        return nodal_space(self.mesh, self.degree, shape, self.variant)
 
     def _complete(
         self,
         numerical_fluxes: NumericalFluxes,
-        metrics: Metrics,
+        inverse_widths: list[np.ndarray],
         model: ModelProblem,
         operator: Operator,
         boundaries: list[BoundaryData],
@@ -137,11 +149,10 @@ class Scheme:
         equations, groups, weights = (
             numerical_fluxes.equations,
             operator.groups,
-            self.weights.dat.data_ro,
+            self._weights,
         )
-        widths = inverse_cell_widths(metrics, self.cell)
         scales = SpectralRadiusEstimator(
-            equations, groups, widths, coefficients, operator.added_diffusivity
+            equations, groups, self._zones, inverse_widths, coefficients, operator.added_diffusivity
         )
         data, mass_flow = [*boundaries, *other_data], None
         for source in sources:
@@ -155,6 +166,7 @@ class Scheme:
                     weights,
                     scales.inverse_spacing,
                     boundaries,
+                    groups,
                     coefficients.packed(groups),
                 )
                 data.append(mass_flow.data)
@@ -169,9 +181,7 @@ class Scheme:
         sponges = [
             x for source, x in zip(local, other_data, strict=False) if isinstance(source, Sponge)
         ]
-        inputs = Inputs(self.mesh, equations, data, constants, owners, sponges)
-        with self._working_at(0.0):
-            inputs.check()
+        inputs = Inputs(self._zones.grid, equations, data, constants, owners, sponges)
         self.system = System(
             numerical_fluxes,
             self._evaluation_points,
@@ -186,6 +196,11 @@ class Scheme:
             maxima,
             partial(sourced_unknowns, local, equations, self.cell.dimension),
         )
+
+    def _check_inputs(self) -> None:
+        warn_of_lost_geometry(self.mesh)
+        with self._working_at(0.0):
+            self.system.inputs.check()
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in _READ_ONLY and "system" in vars(self):
@@ -256,14 +271,19 @@ class Scheme:
         --------
         >>> states = scheme.physical_states(q)
         """
-        states = self._conserved(q)
+        self._physical(q, t)
+        return q.dat.data_ro.reshape(-1, self._unknowns)
+
+    def _physical(self, q: fd.Function, t: float) -> np.ndarray:
+        """Return the `physical_states` at each cell's own nodes, as the `system` takes them."""
+        states = self._zones.lower(self._conserved(q))
         if violation := self.system.violation(states):
             raise violation.error("q", t)
         # Every solver passes here, so its q is labelled with this gas's constants.
         record_gas(q, self.equations.state_constants)
         return states
 
-    def _check_walls(self, q: fd.Function) -> None:
+    def _check_walls(self, states: np.ndarray, t: float) -> None:
         """Warn, once, if the cells at a wall are too thick for a turbulence model."""
 
     def _conserved(self, q: fd.Function) -> np.ndarray:
@@ -285,7 +305,7 @@ class Scheme:
             yield
 
     def _rhs(self, q: fd.Function, t: float, rhs: np.ndarray | None = None) -> np.ndarray:
-        states = self._conserved(q).ravel()
+        states = self._zones.lower(self._conserved(q)).ravel()
         rhs = np.empty_like(states) if rhs is None else rhs
         with self._working_at(t):
             self.system.refresh_for(q, t)
@@ -316,7 +336,7 @@ class Scheme:
         return evaluate(self.equations.primitives(columns(states)), states.shape[:1])
 
     def _integral(self, values: np.ndarray) -> np.ndarray:
-        return self.comm.allreduce(self.weights.dat.data_ro @ values)
+        return self.comm.allreduce(self._weights @ values)
 
     def _new_function(
         self, kind: type, name: str, values: np.ndarray | None = None, space: Any = None
@@ -358,7 +378,16 @@ class Scheme:
         """
         raise_if_any_rank_failed(self.comm)
         self.system.inputs.require_fixed_mesh()
-        with self._working_at(t := require_number("t", t)):
+        states, field = self._interpolated(state, t := require_number("t", t))
+        q = self._new_function(Conserved, "q", self._zones.lift(states))
+        stamp(q, t)
+        record_gas(q, self.equations.state_constants)
+        inputs = [*field.constants, *field.functions, *constants_of(self.equations), self.mesh]
+        record_refusal("scheme.interpolate", inputs, q)
+        return q
+
+    def _interpolated(self, state: Any, t: float) -> tuple[np.ndarray, UserValue]:
+        with self._working_at(t):
             field = as_user_value(
                 "The state",
                 state,
@@ -366,19 +395,15 @@ class Scheme:
                 self._evaluation_points,
                 self.equations.primitive_names,
             )
-            q = self._new_function(Conserved, "q", conserved_states(self.equations, field, t))
-        stamp(q, t)
-        record_gas(q, self.equations.state_constants)
-        inputs = [*field.constants, *field.functions, *constants_of(self.equations), self.mesh]
-        record_refusal("scheme.interpolate", inputs, q)
-        return q
+            return conserved_states(self.equations, field, t), field
 
     def transfer(self, q: fd.Function) -> fd.Function:
         """Transfer a state from another scheme to this scheme's degree and mesh.
 
         The conserved variables are interpolated at the new nodes, and kept admissible by the
-        scaling limiter of Zhang and Shu (J. Comput. Phys. 229, 2010). The transfer is conservative
-        between two meshes that `refine` relates.
+        scaling limiter of Zhang and Shu (J. Comput. Phys. 229, 2010). Between two meshes that
+        `refine` relates, merged cells take a projection instead. The transfer then keeps both the
+        integrals and a uniform stream.
 
         Parameters
         ----------
@@ -421,12 +446,9 @@ class Scheme:
                 "the temperature is not.",
             )
         with stop_annotating():
-            values = transferred(q, self.weights, self.equations)
-        result = self._new_function(Conserved, "q")
-        nodes = cell_nodes(self.function_space, slice(len(values)))
-        result.dat.data.reshape(-1, self._unknowns)[nodes] = values
-        earlier = q.dat.data_ro.reshape(-1, self._unknowns)
-        self.system.bound_fractions(result.dat.data.reshape(-1, self._unknowns), earlier)
+            values = transferred(q, Quadrature(self._zones, self._weights), self.equations)
+        self.system.bound_fractions(values, q.dat.data_ro.reshape(-1, self._unknowns))
+        result = self._new_function(Conserved, "q", self._zones.lift(values))
         stamp(result, time_of(q))
         self.physical_states(result, time_of(q))
         record_refusal("scheme.transfer", [q], result)
@@ -467,7 +489,12 @@ class Scheme:
             self.states(out, "out")
         if out.dat is getattr(q, "dat", None):
             raise ValueError("out must be another Function than q.")
-        self._rhs(q, time_for(q, t), out.dat.data.ravel())
+        if self._zones.is_uniform:
+            self._rhs(q, time_for(q, t), out.dat.data.ravel())
+        else:
+            out.dat.data.reshape(-1, self._unknowns)[...] = self._zones.lift(
+                self._rhs(q, time_for(q, t))
+            )
         record_refusal("scheme.rhs", [q, self.mesh, *self.system.inputs.terminals], out)
         return out
 
@@ -491,14 +518,20 @@ class Scheme:
         Raises
         ------
         ValueError
-            If the scheme has a `ConstantMassFlow`, or data that is written in `q` itself.
+            If the scheme has a `ConstantMassFlow`, data that is written in `q` itself, or a degree
+            that varies between the cells.
 
         Examples
         --------
         >>> matrix = scheme.jacobian(q)
         >>> rows, columns = matrix.getSize()
         """
-        states = self.physical_states(q, t := time_for(q, t)).ravel()
+        if not self._zones.is_uniform:
+            raise ValueError(
+                "scheme.jacobian cannot go with a degree that varies, since q then has more values "
+                "than the scheme has unknowns. The implicit and steady solvers do work with it."
+            )
+        states = self._physical(q, t := time_for(q, t)).ravel()
         with self._working_at(t):
             self.system.refresh_for(q, t)
             return self.system.jacobian(states, t, q)
@@ -581,7 +614,7 @@ class Scheme:
 
         def at_nodes(t: float) -> np.ndarray:
             with self._working_at(t):
-                return field.evaluate(t)
+                return self._zones.lift(field.evaluate(t))
 
         return at_nodes
 
@@ -683,12 +716,13 @@ class Scheme:
         --------
         >>> density_error = scheme.errors(q, (1.0, 0.5, 0.0, 1.0))["rho"]
         """
-        found = self.primitive_values(q)
+        states = self._zones.lower(self._conserved(q))
+        found = evaluate(self.equations.primitives(columns(states)), states.shape[:1])
         with self._working_at(t := time_for(q, t)):
             field = as_user_value("The exact state", exact, self._unknowns, self._evaluation_points)
             expected = primitive_states(self.equations, field, t)
         PETSc.garbage_cleanup(self.comm)
-        norms = self.norms(found - expected)
+        norms = self._norms(found - expected)
         return dict(zip(self.equations.primitive_names, norms.tolist(), strict=True))
 
     def integrate(self, q: fd.Function) -> np.ndarray:
@@ -708,7 +742,7 @@ class Scheme:
         --------
         >>> mass, *momentum, energy = scheme.integrate(q)
         """
-        return self._integral(self.states(q))
+        return self._integral(self._zones.lower(self.states(q)))
 
     def residual(self, q: fd.Function, t: float | None = None) -> np.ndarray:
         """Compute the steady-state residual, which is the `norms` of dq/dt.
@@ -729,7 +763,7 @@ class Scheme:
         --------
         >>> is_steady = scheme.residual(q).max() < 1e-8
         """
-        return self.norms(self._rhs(q, time_for(q, t)))
+        return self._norms(self._rhs(q, time_for(q, t)))
 
     def norms(self, values: np.ndarray) -> np.ndarray:
         """Compute the discrete L² norm √(Σ P J v² / Ω) of each column v of nodal values.
@@ -748,6 +782,9 @@ class Scheme:
         --------
         >>> norms = scheme.norms(scheme.states(q))
         """
+        return self._norms(self._zones.lower(values))
+
+    def _norms(self, values: np.ndarray) -> np.ndarray:
         return np.sqrt(self._integral(values**2) / self.volume)
 
     def entropy(self, q: fd.Function) -> float:
@@ -774,8 +811,8 @@ class Scheme:
         return float(self._integral(self.equations.entropy(node)))
 
     def _states_with_coefficients(self, q: fd.Function) -> np.ndarray:
-        """Return the `physical_states`, and bring the equations' coefficients to their time."""
-        states = self.physical_states(q, t := time_of(q))
+        """Return the `_physical` states, and bring the equations' coefficients to their time."""
+        states = self._physical(q, t := time_of(q))
         if self.system.coefficients.values.shape[1]:
             with self._working_at(t):
                 self.system.inputs.refresh(t)
@@ -803,7 +840,7 @@ class Scheme:
         """
         require_entropy(self.equations, "scheme.entropy_rate")
         rhs = columns(self._rhs(q, time_for(q, t)))
-        variables = self.equations.entropy_variables(self.system.node(self.states(q)))
+        variables = self.equations.entropy_variables(self.system.node(self.system.states_of(q)))
         return float(self._integral(dot(variables, rhs)))
 
 

@@ -1,6 +1,6 @@
 """The semi-discrete system dq/dt = f(q, t) that the solvers use, on flat arrays of owned values.
 
-Arrays are in Firedrake's layout, unless they are said to be packed by the system's `CellGroups`.
+Arrays are in the numbering of the `Zones`, unless they are said to be packed by `CellGroups`.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,6 @@ from mpi4py import MPI
 
 from sbp_firedrake.codegen.batch import Batch, Sweep
 from sbp_firedrake.codegen.lanes import LANES, lane_offset
-from sbp_firedrake.codegen.loops import Loop
 from sbp_firedrake.codegen.passes import Arrays
 from sbp_firedrake.equations.boundary_conditions import BoundaryPoint
 from sbp_firedrake.equations.faces import NumericalFluxes
@@ -26,8 +25,8 @@ from sbp_firedrake.geometry.nodal_copies import NodalCopies
 from sbp_firedrake.inputs.boundary_data import AmbientTemperature, BoundaryData
 from sbp_firedrake.inputs.clock import set_time
 from sbp_firedrake.inputs.data import Inputs
+from sbp_firedrake.inputs.points import EvaluationPoints
 from sbp_firedrake.inputs.validity import Violation, find_violation, positive_quantities
-from sbp_firedrake.inputs.values import EvaluationPoints
 from sbp_firedrake.parallel import global_min, on_any_rank
 from sbp_firedrake.schemes.entropy import EntropyIntegrals
 from sbp_firedrake.schemes.fractions import FractionLimiter, are_bounded
@@ -73,7 +72,7 @@ class Operator(Protocol):
 
     groups: CellGroups
     constants: list[Any]
-    added_diffusivity: Loop | None
+    added_diffusivity: Any
 
     @property
     def subcells(self) -> "Subcells | None":
@@ -141,7 +140,9 @@ class System:
     Attributes
     ----------
     comm, dimension, unknowns, values_per_cell
-        The communicator, and the layout of the arrays.
+        The communicator, and the layout of the arrays. A cell has at most so many values.
+    zones
+        The cells of each degree.
     equations, evaluation_points, boundaries
         The equations, the nodes, and the data of each boundary condition.
     groups
@@ -187,6 +188,7 @@ class System:
             boundaries, evaluation_points.positions, evaluation_points.comm
         )
         self.comm, self.inputs = evaluation_points.comm, inputs
+        self.zones = evaluation_points.zones
         self.dimension = evaluation_points.cell.dimension
         self.unknowns = len(equations.conserved_names)
         self.values_per_cell = self.unknowns * evaluation_points.cell.node_count
@@ -213,6 +215,7 @@ class System:
         """This names any part of the scheme that needs all cells at the same time, and a cure."""
         obstacles = {
             "StandardDG. Use a Discretization": self.level_builder is None,
+            "a degree that varies between the cells": not self.zones.is_uniform,
             "shock_capturing, since its steps would not preserve positivity": self.captures_shocks,
             "ConstantMassFlow, which couples all cells. Use BodyForce": self.mass_flow is not None,
             "a PressureOutlet that takes its backflow temperature from the mean state. Give it a "
@@ -310,15 +313,20 @@ class System:
         if self.has_mesh_maxima:
             self._maxima.renew(states if is_packed else self.groups.pack(states))
 
+    def states_of(self, q: fd.Function) -> np.ndarray:
+        """Return the (nodes, unknowns) states of a Function, which at one degree are a view."""
+        return self.zones.lower(q.dat.data_ro.reshape(-1, self.unknowns))
+
     def refresh_for(self, q: fd.Function, t: float) -> None:
         """Bring all data up to date for `q` at time `t`, with any changes by the user."""
         self.inputs.refresh(t)
         self.memory.load(q)
-        self.renew_mesh_maxima(q.dat.data_ro.ravel())
+        if self.has_mesh_maxima:
+            self.renew_mesh_maxima(self.states_of(q))
 
     def bound_fractions(self, states: np.ndarray, earlier: np.ndarray) -> None:
         """Limit the fractions of `states` that were within their bounds in the `earlier` ones."""
-        if self.fractions is None:
+        if self.fractions is None or not self.zones.is_uniform:
             return
         before, after = (
             are_bounded(self.fractions, x, self.comm, slack=0) for x in (earlier, states)
@@ -345,7 +353,7 @@ class System:
         """Return the operator's linearization, which uses the data of the last call of `rhs`."""
         return self._operator.linearization
 
-    def terms_missing_from_jacobian(self, q: fd.Function) -> str | None:
+    def terms_missing_from_jacobian(self, q: fd.Function | None) -> str | None:
         """Name a term that depends on `q` but is not differentiated, and its replacement."""
         if self.mass_flow is not None:
             return "ConstantMassFlow, which couples every node to every other. Use BodyForce"
@@ -390,7 +398,7 @@ class System:
         """Update the inputs while `stage_function` holds `states`, and then restore it."""
         own = stage_function.dat.data.ravel()
         saved = own.copy()
-        self.groups.unpack(states, own)
+        own[:] = self.zones.lift(self.groups.unpack(states).reshape(-1, self.unknowns)).ravel()
         try:
             self.inputs.update(t)
         finally:
@@ -460,7 +468,7 @@ class System:
     def conditions_at(self, position: tuple[float, ...]) -> tuple[list[str], list[str]]:
         """Return the boundary conditions at a node, and those elsewhere on its cell."""
         nodes = np.flatnonzero((self.evaluation_points.positions == position).all(axis=1))
-        cells = nodes // self.evaluation_points.cell.node_count
+        cells = np.searchsorted(self.zones.starts, nodes, side="right") - 1
         on, beside = [], []
         for data in self.boundaries:
             if on_any_rank(self.comm, (data.positions == position).all(axis=1).any()):

@@ -21,7 +21,7 @@ from support import (
 )
 
 import sbp_firedrake as sbp
-from sbp_firedrake.geometry.faces import mesh_faces
+from sbp_firedrake.meshes.faces import mesh_faces
 from sbp_firedrake.meshes.layout import owned_nodes
 from sbp_firedrake.meshes.mortars import find_mortars
 

@@ -4,6 +4,7 @@ import pytest
 from support import EULER, NAVIER_STOKES, STREAM, far_field, largest, moved, random_state
 
 import sbp_firedrake as sbp
+from sbp_firedrake.meshes.faces import mesh_faces
 
 GAS = NAVIER_STOKES
 
@@ -94,7 +95,7 @@ def test_compressible_couette_flow_and_its_forces():
         return np.column_stack([1 / temperature, np.outer(x[:, 1], [speed, 0, 0]), temperature])
 
     mesh = slab(3, 4)
-    lower, upper = sorted(sbp.inputs.boundaries.Boundaries(mesh).marked)
+    lower, upper = sorted(mesh_faces(mesh).marked)
     conditions = {
         lower: sbp.NoSlipWall(),
         upper: sbp.NoSlipWall(velocity=(speed, 0, 0), temperature=1),

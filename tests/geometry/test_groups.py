@@ -6,7 +6,9 @@ import pytest
 from support import EULER, far_field, gas_state, moved, scrambled_cube, turned_quadrilaterals
 
 import sbp_firedrake as sbp
-from sbp_firedrake.geometry.metrics import is_affine, metric_arrays
+from sbp_firedrake.geometry.metrics import checked_metrics, is_affine
+from sbp_firedrake.geometry.zones import Zones
+from sbp_firedrake.meshes.grid import MeshGrid
 
 
 def scheme_on(mesh):
@@ -44,5 +46,5 @@ def test_one_slightly_curved_cell_ends_the_constant_metric_terms():
     sheared = moved(square, lambda x: x @ [[2, 0.3], [0, 1]], degree=1)
     bent = moved(square, lambda x: x + 1e-11 * (x > 0.99).all(axis=1, keepdims=True), degree=1)
     for mesh, expected in [(sheared, True), (bent, False)]:
-        arrays = metric_arrays(sbp.compute_metrics(mesh, 3))
+        arrays = checked_metrics(grid := MeshGrid(mesh), Zones(grid, 3).parts[0], "optimized")
         assert is_affine(arrays, scheme_on(mesh).cell, mesh.comm) == expected

@@ -6,9 +6,9 @@ import pytest
 from support import EULER, ROOT, far_field, gas_state, scrambled_cube, turned_quadrilaterals
 
 import sbp_firedrake as sbp
-from sbp_firedrake.geometry.faces import mesh_faces
 from sbp_firedrake.meshes.boundaries import PeriodicPair, declare_periodic, periodic_pairs
 from sbp_firedrake.meshes.coordinates import positions_at
+from sbp_firedrake.meshes.faces import mesh_faces
 from sbp_firedrake.meshes.mortars import HANGING
 
 LOW = {"low": lambda x: x[:, -1] < x[:, -1].min() + 1e-9}

@@ -10,6 +10,7 @@ from firedrake.petsc import PETSc
 
 import sbp_firedrake as sbp
 from sbp_firedrake.inputs.boundaries import Boundaries
+from sbp_firedrake.meshes.grid import MeshGrid
 from sbp_firedrake.parallel import gather_rows
 
 
@@ -44,7 +45,7 @@ def test_a_name_is_found_however_its_accent_is_composed(tmp_path, stored, asked)
     name, names = unicodedata.normalize(asked, "entrée"), sbp.boundary_names(mesh)
     assert names[name] == names.get(name) == (2,)
     assert "entree" not in names
-    assert Boundaries(mesh).ids(name) == [2]
+    assert Boundaries(MeshGrid(mesh)).ids(name) == [2]
 
 
 @pytest.mark.parametrize(

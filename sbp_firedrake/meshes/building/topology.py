@@ -14,7 +14,7 @@ from mpi4py import MPI
 from sbp_firedrake.errors import MeshError
 from sbp_firedrake.meshes.building.cells import FACE_CORNERS, Cells
 from sbp_firedrake.meshes.building.seams import Seam, node_pairs
-from sbp_firedrake.meshes.numbering import connected_components, look_up, number_sets
+from sbp_firedrake.meshes.numbering import connected_components, number_sets
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,36 +90,56 @@ def build_topology(
 
 
 def topology_of_labels(labels: np.ndarray, corners: np.ndarray) -> tuple[Topology, np.ndarray]:
-    """Build a topology from labels (cells, 3ᵈ) for each cell's vertices, edges and faces.
+    """Build a topology from labels (cells, 3ᵈ) for each cell's vertices, edges, faces and interior.
 
-    Also return each cell's face points, starting at ξ₁ = -1. `corners` holds the positions of the
-    corners, cell by cell.
+    Also return the point of each label. `corners` holds the positions of the corners, cell by cell.
+    The labels alone order each cone, so ranks that share an entity agree about it.
     """
-    dimension = corners.shape[1]
-    face_corners, strides = FACE_CORNERS[dimension], 3 ** np.arange(dimension)[::-1]
-    indices = 2 * np.array(list(np.ndindex(*[2] * dimension))) @ strides
+    dimension, points = corners.shape[1], np.empty(labels.shape, np.int64)
+    indices = 2 * np.array(list(np.ndindex(*[2] * dimension))) @ 3 ** np.arange(dimension)[::-1]
+    points[:, labels.shape[1] // 2], counts = np.arange(len(labels)), [len(labels)]
 
-    def numbered(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        _, first, numbers = np.unique(labels.ravel(), return_index=True, return_inverse=True)
-        return numbers.reshape(labels.shape), first
+    def numbered(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Number the entities at these `places` of each cell, and say where each first occurs."""
+        _, first, numbers = np.unique(
+            labels[:, places].ravel(), return_index=True, return_inverse=True
+        )
+        numbers = numbers.reshape(len(labels), len(places))
+        points[:, places] = numbers + sum(counts)
+        counts.append(len(first))
+        return numbers, first
 
-    cell_vertices, first_corner = numbered(labels[:, indices])
-    levels, vertices = [], cell_vertices
-    midpoints = indices[face_corners].sum(axis=1) // face_corners.shape[1]
-    if dimension > 1:
-        side_vertices = cell_vertices[:, face_corners].reshape(-1, face_corners.shape[1])
-        side_faces, first_side = numbered(labels[:, midpoints])
-        vertices = side_vertices[first_side]
-        levels.append((side_faces, _orientations(side_vertices, vertices[side_faces.ravel()])))
-    if dimension > 2:
-        edges = labels[:, _segments(indices[face_corners]).sum(axis=1) // 2].reshape(-1, 4)
-        (face_edges, first_edge), segments = numbered(edges[first_side]), _segments(vertices)
-        vertices = segments[first_edge]
-        levels.append((face_edges, _orientations(segments, vertices[face_edges.ravel()])))
+    cell_vertices, first_corner = numbered(indices)
+    # Each entity of the current dimension is a cell, and the places of its corners in that.
+    levels, cells, places = [], np.arange(len(labels))[:, None], indices[None]
+    vertices, parts = cell_vertices, indices[FACE_CORNERS[dimension]][None]
+    for remaining in range(dimension - 1, 0, -1):
+        middles = np.unique(
+            (parts if remaining == dimension - 1 else _segments(indices[FACE_CORNERS[3]]))
+            .reshape(-1, 2 * remaining)
+            .sum(axis=1)
+            // (2 * remaining)
+        )
+        start, _ = sum(counts), numbered(middles)
+        cones = points[cells, parts.sum(axis=2) // parts.shape[2]] - start
+        seen = points[cells[..., None], parts].reshape(-1, parts.shape[2]) - len(labels)
+        first = np.empty(counts[-1], np.int64)
+        first[cones.ravel()] = np.arange(cones.size)
+        order = _lowest_first(seen[first])
+        vertices = np.take_along_axis(seen[first], order, axis=1)
+        levels.append((cones, _orientations(seen, vertices[cones.ravel()])))
+        owner, part = np.divmod(first, parts.shape[1])
+        places = np.take_along_axis(parts[owner % len(parts), part], order, axis=1)
+        cells, parts = cells[owner], _segments(places).reshape(-1, places.shape[1], 2)
     levels.append((vertices, np.zeros_like(vertices)))
-    topology = _stack(levels, cell_vertices, corners[first_corner])
-    wanted = (strides.sum() + np.outer(strides, [-1, 1])).ravel()
-    return topology, topology.side_faces.reshape(len(labels), -1)[:, look_up(midpoints, wanted)]
+    return _stack(levels, cell_vertices, corners[first_corner]), points
+
+
+def _lowest_first(loops: np.ndarray) -> np.ndarray:
+    """Return the order of each loop from its lowest vertex, towards the lower neighbour."""
+    rows, size, start = np.arange(len(loops)), loops.shape[1], loops.argmin(axis=1)
+    direction = np.where(loops[rows, (start + 1) % size] <= loops[rows, start - 1], 1, -1)
+    return (start[:, None] + direction[:, None] * np.arange(size)) % size
 
 
 def _stack(

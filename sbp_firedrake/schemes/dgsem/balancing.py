@@ -55,10 +55,10 @@ class MigratedTerms:
     def __init__(self, migration: Migration, terms: Terms, geometry: Geometry) -> None:
         self._migration, self._original, self._comm = migration, terms, geometry.points.comm
         self._root = int(np.argmax(self._comm.allgather(len(geometry.points.nodes))))
-        self.geometry = Geometry(
-            MetricArrays(*map(migration.nodal, geometry.metrics)),
-            migration.links(),
-            [migration.mortars(each) for each in geometry.mortars],
+        self.geometry = geometry._replace(
+            metrics=MetricArrays(*map(migration.nodal, geometry.metrics)),
+            points=migration.links(),
+            mortars=[migration.mortars(each) for each in geometry.mortars],
         )
         self._moved = [migration.points(patch.points) for patch in terms.patches]
         patches = [

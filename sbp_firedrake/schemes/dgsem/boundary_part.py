@@ -6,16 +6,15 @@ import numpy as np
 
 from sbp_firedrake.equations.base import Equations
 from sbp_firedrake.equations.boundary_conditions import BoundaryCondition
-from sbp_firedrake.geometry.face_points import FacePoints
-from sbp_firedrake.geometry.metrics import Metrics
-from sbp_firedrake.inputs.boundary_data import BoundaryData
-from sbp_firedrake.reference_cell import ReferenceCell
+from sbp_firedrake.geometry.metrics import MetricArrays
+from sbp_firedrake.inputs.boundary_data import BoundaryData, boundary_nodes
+from sbp_firedrake.inputs.points import EvaluationPoints
 from sbp_firedrake.schemes.dgsem.buffers import by_chunk
 from sbp_firedrake.schemes.dgsem.layout import Patch
 
 
 class BoundaryPart:
-    """A part is the faces in `mask`, with the condition's `data` and the kernels' `patch`."""
+    """A part is the boundary faces in `mask`, with the condition's `data` and each zone's patch."""
 
     def __init__(
         self,
@@ -23,29 +22,24 @@ class BoundaryPart:
         condition: BoundaryCondition,
         mask: np.ndarray,
         equations: Equations,
-        cell: ReferenceCell,
-        metrics: Metrics,
-        all_points: FacePoints,
+        everywhere: EvaluationPoints,
+        metrics: list[MetricArrays],
     ) -> None:
-        self.mask = mask
-        points = all_points.on(all_points.faces.boundary[mask])
-        self.jacobian = metrics.jacobian.dat.data_ro[points.node]
-        arrays = {
-            name: by_chunk(np.zeros((len(points), parameter.size)))
-            for name, parameter in condition.data(equations).items()
-        }
+        self.mask, zones = mask, everywhere.zones
+        nodes, by_zone = boundary_nodes(zones, metrics, zones.grid.boundary[0][mask])
+        sizes = {name: parameter.size for name, parameter in condition.data(equations).items()}
+        self.patches = patches = [
+            Patch(
+                condition,
+                points,
+                {name: by_chunk(np.zeros((len(points), size))) for name, size in sizes.items()},
+            )
+            for points in by_zone
+        ]
+        ends = np.cumsum(list(map(len, by_zone)))
 
         def receive(name: str, values: np.ndarray) -> None:
-            arrays[name][...] = by_chunk(values)
+            for patch, end in zip(patches, ends, strict=True):
+                patch.data[name][...] = by_chunk(values[end - len(patch.points) : end])
 
-        self.data = BoundaryData(
-            key,
-            condition,
-            equations,
-            cell,
-            metrics,
-            points,
-            all_points.opposite(points).node,
-            receive,
-        )
-        self.patch = Patch(condition, points, arrays)
+        self.data = BoundaryData(key, condition, equations, everywhere, nodes, receive)

@@ -16,9 +16,14 @@ from sbp_firedrake.codegen.loops import compile_with_petsc
 class Colouring:
     """This is a distance-2 colouring of `graph`: columns of one colour share no row."""
 
-    def __init__(self, graph: PETSc.Mat, unknowns: int, nodes: int) -> None:
-        """Take the numbers of `unknowns` at a node, and of `nodes` in a cell."""
-        self._comm, self._unknowns, self._nodes = graph.comm.tompi4py(), unknowns, nodes
+    def __init__(self, graph: PETSc.Mat, unknowns: int, starts: np.ndarray) -> None:
+        """Take the number of `unknowns` at a node, and each cell's first node and then the end."""
+        self._comm, self._unknowns, sizes = graph.comm.tompi4py(), unknowns, np.diff(starts)
+        # For each node, these are its cell's first node, size and first entry among the blocks.
+        entries = unknowns**2 * ((sizes**2).cumsum() - sizes**2)
+        self._starts, self._sizes, self._blocks = (
+            x.repeat(sizes) for x in (starts[:-1], sizes, entries)
+        )
         self._first, (self._count, self._total) = graph.getOwnershipRange()[0], graph.getSizes()[0]
         code = files(__package__).joinpath("colouring.c").read_text()
         self._colours = np.zeros(self._count, np.intc)
@@ -40,8 +45,8 @@ class Colouring:
 
     def _is_in_block(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Return which entries couple two different nodes of one cell."""
-        columns = columns - self._first
-        return (rows // self._nodes == columns // self._nodes) & (rows != columns)
+        within = columns - self._first - self._starts[rows]
+        return (within >= 0) & (within < self._sizes[rows]) & (rows != columns - self._first)
 
     def new_matrix(self, omits_cells: bool) -> PETSc.Mat:
         sizes = [(self._count * self._unknowns, self._total * self._unknowns)] * 2
@@ -62,7 +67,8 @@ class Colouring:
     ) -> None:
         """Fill `matrix` by calling ``multiply(direction, product)`` for each colour and unknown.
 
-        Any array `cells` takes the entries that a matrix which `omits_cells` lacks, by columns.
+        Any flat array `cells` takes the entries that a matrix which `omits_cells` lacks, as a dense
+        block for each cell, by columns.
         """
         unknowns = self._unknowns
         direction = np.zeros((self._count, unknowns))
@@ -76,10 +82,17 @@ class Colouring:
             rows, columns = self._rows[entries], self._columns[entries]
             if cells is not None:
                 is_dense = self._is_in_block(rows, columns)
-                own, (cell, row) = rows[is_dense], np.divmod(rows[is_dense], self._nodes)
-                cells[cell, columns[is_dense] % self._nodes, :, row] = products[:, own].swapaxes(
-                    0, 1
+                own, each = rows[is_dense], np.arange(unknowns)[:, None]
+                row, column = (
+                    x - self._starts[own] for x in (own, columns[is_dense] - self._first)
                 )
+                # The blocks are indexed by the node of a row here, with all its unknowns together.
+                places = (
+                    self._blocks[own] // unknowns
+                    + (column * unknowns + each) * self._sizes[own]
+                    + row
+                )
+                cells.reshape(-1, unknowns)[places] = products[:, own]
                 rows, columns = rows[~is_dense], columns[~is_dense]
             if len(rows):
                 blocks = products.take(rows, axis=1).transpose(1, 2, 0).reshape(len(rows), -1)

@@ -2,11 +2,11 @@
 
 import copy
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+from firedrake.petsc import PETSc
 
 from sbp_firedrake.analysis.coefficients import Loads, Reference, require_reference, vector_in
 from sbp_firedrake.analysis.forces import Force, Moment, SurfaceValues, force_on, moment_on
@@ -14,33 +14,22 @@ from sbp_firedrake.analysis.mean_fields import as_mean_fields
 from sbp_firedrake.codegen.lanes import aligned_zeros
 from sbp_firedrake.equations.base import Equations, TwoPointFunction
 from sbp_firedrake.equations.gas.potential import with_potential
-from sbp_firedrake.equations.gas.sources import ConstantMassFlow
 from sbp_firedrake.equations.hooks import is_gas, is_turbulent
-from sbp_firedrake.equations.nodes import coefficient_columns
-from sbp_firedrake.equations.sources import Source
-from sbp_firedrake.errors import require_number
-from sbp_firedrake.geometry.face_points import FacePoints
-from sbp_firedrake.geometry.hanging import constrain_metrics, mortar_points
-from sbp_firedrake.geometry.metrics import Metrics, compute_metrics, metric_arrays
-from sbp_firedrake.inputs.boundaries import Boundaries, Join
-from sbp_firedrake.inputs.coefficients import coefficient_data
-from sbp_firedrake.inputs.data import Data
+from sbp_firedrake.errors import require_choice, require_number
+from sbp_firedrake.geometry.zones import Zones
 from sbp_firedrake.inputs.sources import all_sources
-from sbp_firedrake.inputs.values import EvaluationPoints
-from sbp_firedrake.inputs.variables import time_of
-from sbp_firedrake.kernels.sources import SourceTerms
-from sbp_firedrake.meshes.layout import cell_nodes, nodal_space, owned_nodes, reference_cell
+from sbp_firedrake.meshes.cell_values import function_by_cell
+from sbp_firedrake.meshes.forest.family import overlap_of
+from sbp_firedrake.meshes.forest.grid import grid_of
+from sbp_firedrake.meshes.layout import reference_cell
 from sbp_firedrake.parallel import require_agreement, warn
 from sbp_firedrake.schemes.annotation import record_refusal
-from sbp_firedrake.schemes.dgsem.boundary_part import BoundaryPart
+from sbp_firedrake.schemes.dgsem.assembly import Assembly, Setup
+from sbp_firedrake.schemes.dgsem.degrees import cell_degrees
 from sbp_firedrake.schemes.dgsem.flux_choices import CHANDRASHEKAR, MATRIX, FluxChoices
-from sbp_firedrake.schemes.dgsem.grouping import cell_groups
-from sbp_firedrake.schemes.dgsem.layout import Geometry, RhsLayout, Terms
-from sbp_firedrake.schemes.dgsem.lengths import first_node_share, set_lengths, warn_of_thick_cells
-from sbp_firedrake.schemes.dgsem.levels import LevelBuilder
-from sbp_firedrake.schemes.dgsem.periodicity import join_boundaries, suggest_joins
-from sbp_firedrake.schemes.dgsem.rhs import RightHandSide
+from sbp_firedrake.schemes.dgsem.lengths import warn_of_thick_cells
 from sbp_firedrake.schemes.dgsem.shock_capturing import (
+    INDICATORS,
     ShockCapturing,
     indicator_loop,
     shock_options,
@@ -48,57 +37,6 @@ from sbp_firedrake.schemes.dgsem.shock_capturing import (
 from sbp_firedrake.schemes.dgsem.tractions import Tractions, values_on_part
 from sbp_firedrake.schemes.scheme import Scheme, equations_on, time_for
 from sbp_firedrake.schemes.spectrum import ModelProblem
-
-
-def _source_data(
-    source: Source, equations: Equations, evaluation_points: EvaluationPoints
-) -> tuple[Data, dict]:
-    """Return a source's data, and the arrays from which the kernels read it."""
-    arrays: dict[str, np.ndarray] = {}
-
-    def receive(name: str, values: np.ndarray) -> None:
-        if len(values):
-            arrays[name][...] = values if arrays[name].ndim == 2 else values[0]
-
-    data = Data(source.describe, source.data(equations), equations, evaluation_points, receive)
-    for name, field in data.fields.items():
-        arrays[name] = np.zeros(
-            field.size if field.uniform else (len(evaluation_points.positions), field.size)
-        )
-    return data, arrays
-
-
-def _with_mortars(metrics: Metrics, points: FacePoints) -> tuple[Metrics, Geometry]:
-    mortars = mortar_points(points, metrics)
-    metrics = constrain_metrics(metrics, mortars, points.cell)
-    return metrics, Geometry(metric_arrays(metrics), points, mortars)
-
-
-def _require_continuous_potential(potential: np.ndarray, points: FacePoints) -> None:
-    """Refuse a potential that jumps at a face, where the jump would act as an infinite force."""
-    potential, comm = np.array(potential), points.comm
-    jumps = np.r_[
-        potential[points.inner.node] - potential[points.outer.node],
-        potential[points.near.node] - points.far_values(potential),
-    ]
-    jump, size = (max(comm.allgather(abs(x).max(initial=0))) for x in (jumps, potential))
-    if jump > 1e-8 * size:
-        raise ValueError(
-            f"The potential of Gravity jumps by {jump:.3g} at a face, as it does if gravity has a "
-            "part along a periodic direction. Give that part as a second, plain Gravity."
-        )
-
-
-def _level_builder(
-    terms: Terms, kind: str, joins: list[Join], parts: Boundaries, nodes: EvaluationPoints
-) -> LevelBuilder:
-    """Compute the geometry again, since a scheme does not keep it."""
-    metrics, points = (
-        compute_metrics(nodes.mesh, nodes.cell.degree, kind),
-        FacePoints(nodes.mesh, nodes.cell),
-    )
-    join_boundaries(joins, parts, points, metrics, terms.numerical_fluxes.equations)
-    return LevelBuilder(terms, _with_mortars(metrics, points)[1], nodes)
 
 
 class Discretization(Scheme):
@@ -121,7 +59,8 @@ class Discretization(Scheme):
         `Euler`, `NavierStokes`, `GasMixture`, `IdealMHD`, `ConvectionDiffusion` or your own
         `Equations`.
     degree
-        The polynomial degree p, from 1 to 20.
+        The polynomial degree p, from 1 to 20. A piecewise constant (DQ0) Function gives each cell
+        its own, and q is then in the space of the highest.
     metrics
         The form of the metric terms: ``"optimized"``, ``"curl"``, ``"thomas_lombard"`` or
         ``"analytic"``. On a curved 3D mesh the last violates the discrete metric identities, and so
@@ -168,7 +107,7 @@ class Discretization(Scheme):
         mesh: fd.MeshGeometry,
         equations: Equations,
         *,
-        degree: int,
+        degree: int | fd.Function,
         metrics: str = "optimized",
         volume_flux: str | TwoPointFunction = CHANDRASHEKAR,
         dissipation: str | TwoPointFunction = MATRIX,
@@ -189,93 +128,68 @@ class Discretization(Scheme):
             "interior_penalty": interior_penalty,
             "source": copy.copy(source) if isinstance(source, list) else source,
         }
-        cell = reference_cell(mesh, degree)
-        given = equations_on(mesh, equations)
-        sources = all_sources(source, given, cell.dimension)
+        degrees, given = cell_degrees(mesh, degree), equations_on(mesh, equations)
+        sources = all_sources(source, given, mesh.topological_dimension)
         equations, sources = with_potential(given, sources, mesh)
         shocks = shock_options(shock_capturing, equations)
         choices = FluxChoices(volume_flux, dissipation, surface_flux)
         fluxes = choices.numerical_fluxes(equations, mesh, bool(shocks), sources)
-        self._penalty = require_number("interior_penalty", interior_penalty, at_least=0)
-        require_agreement(mesh.comm, "interior_penalty", self._penalty)
-        geometry = compute_metrics(mesh, cell.degree, metrics)
-        self._parts = Boundaries(mesh)
-        points = FacePoints(mesh, cell)
-        masks, self._joins = self._parts.assign(
-            boundary_conditions,
-            equations,
-            lambda ids: suggest_joins(self._parts, ids, points, geometry),
-        )
-        join_boundaries(self._joins, self._parts, points, geometry, equations)
-        if points.rotations and any(isinstance(each, ConstantMassFlow) for each in sources):
+        penalty = require_number("interior_penalty", interior_penalty, at_least=0)
+        require_agreement(mesh.comm, "interior_penalty", penalty)
+        conditions = self._arguments["boundary_conditions"]
+        setup = Setup(given, fluxes, sources, shocks, penalty, metrics, conditions)
+        assembly = self._assemble(setup, Zones(grid_of(mesh), degrees))
+        self._check_inputs()
+        assembly.check_potential()
+
+    def _assemble(self, setup: Setup, zones: Zones) -> Assembly:
+        if setup.shocks and not zones.is_uniform:
             raise ValueError(
-                "ConstantMassFlow cannot be used with boundaries that are periodic by a rotation, "
-                "across which momentum is rotated. Use BodyForce."
+                "shock_capturing cannot go with a degree that varies between the cells. Use one "
+                "degree, and refine the mesh at the shocks."
             )
-        points.refuse_mismatched_faces(geometry)
-        geometry, linked = _with_mortars(geometry, points)
-
-        weights = fd.Function(nodal_space(mesh, cell.degree), name="weights")
-        weights.dat.data[owned_nodes(mesh, cell.degree)] = cell.weights
-        weights.dat.data[:] *= geometry.jacobian.dat.data_ro
-        super().__init__(given, cell, geometry.nodes, weights)
-
-        conditions = boundary_conditions or {}
-        self._boundaries = [
-            BoundaryPart(key, conditions[key], mask, equations, cell, geometry, points)
-            for key, mask in masks.items()
-        ]
-        local = [each for each in sources if not isinstance(each, ConstantMassFlow)]
-        bound = [_source_data(each, equations, self._evaluation_points) for each in local]
-        terms = SourceTerms(
-            self._evaluation_points.positions,
-            np.zeros(1),
-            [(each, arrays) for each, (_, arrays) in zip(local, bound, strict=True)],
-            needs_totals=len(local) < len(sources),
-        )
-        patches = [boundary.patch for boundary in self._boundaries]
-        given_coefficients, coefficients = coefficient_data(equations, self._evaluation_points)
-        walls = [
-            self._parts.faces[x.mask] for x in self._boundaries if x.patch.condition.is_no_slip
-        ]
-        walls = [self._parts.faces[:0], *walls]
-        set_lengths(
-            given_coefficients,
-            points,
-            geometry.positions,
-            weights.dat.data_ro,
-            np.concatenate(walls),
-        )
-        all_terms = Terms(fluxes, self._penalty, patches, terms, coefficients)
-        layout = RhsLayout(all_terms, linked, cell_groups(points, linked.mortars, self._unknowns))
-        self._operator = RightHandSide(layout, shocks, self._evaluation_points)
-        data = [*(each for each, _ in bound), given_coefficients]
-        if self._operator.subcells:
-            data += self._operator.subcells.blending.data
-        boundary_data = [boundary.data for boundary in self._boundaries]
-        model = ModelProblem(cell.degree, "gll", self._penalty, lifts=True)
+        built, self._setup = Assembly(setup, zones), setup
+        super().__init__(setup.equations, built.points, built.weights)
+        self._parts, self._joins, self._boundaries = built.parts, built.joins, built.boundaries
+        self._operator, self._zone_operators = built.operator, built.zone_operators
+        self._zone_coefficients = built.zone_coefficients
         self._complete(
-            fluxes, geometry, model, self._operator, boundary_data, sources, data, coefficients
+            setup.fluxes,
+            built.inverse_widths,
+            ModelProblem(self.degree, "gll", setup.interior_penalty, lifts=True),
+            self._operator,
+            [each.data for each in self._boundaries],
+            setup.sources,
+            built.data,
+            built.coefficients,
         )
-        if equations is not given:
-            (column,) = coefficients.values[:, coefficient_columns(equations)["potential"]].T
-            _require_continuous_potential(column, points)
-        self.system.level_builder = partial(
-            _level_builder, all_terms, metrics, self._joins, self._parts, self._evaluation_points
-        )
+        self.system.level_builder = built.level_builder
+        return built
+
+    def _adapted(self, zones: Zones) -> "Discretization":
+        """Return this scheme on other cells of its forest, with no data evaluated yet."""
+        scheme = object.__new__(Discretization)
+        scheme._arguments, scheme._has_warned_of_walls = self._arguments, self._has_warned_of_walls
+        scheme._assemble(self._setup, zones)
+        return scheme
+
+    @property
+    def degrees(self) -> fd.Function:
+        """This is a new piecewise constant (DQ0) Function with the degree of each cell."""
+        return self._by_cell("degrees", self._zones.degrees)
 
     def on(
-        self, mesh: fd.MeshGeometry | None = None, *, degree: int | None = None
+        self, mesh: fd.MeshGeometry | None = None, *, degree: int | fd.Function | None = None
     ) -> "Discretization":
         """Make the same scheme on another mesh, or at another degree.
 
         Parameters
         ----------
         mesh
-            The mesh, by default this one. Data that is written in UFL belongs to one mesh, so for
-            another it must be numbers, Constants or functions ``f(x, t)``.
+            The mesh, by default this one. Data in UFL follows to any mesh that `refine` relates to
+            this one. For another mesh it must be numbers, Constants or functions ``f(x, t)``.
         degree
-            The polynomial degree, by default this one.
+            The polynomial degree, or a DQ0 Function of it. By default each cell keeps its own.
 
         Returns
         -------
@@ -287,15 +201,22 @@ class Discretization(Scheme):
         >>> higher = scheme.on(degree=4)
         >>> q_higher = higher.transfer(q)
         """
-        mesh, degree = (
-            self.mesh if mesh is None else mesh,
-            self.degree if degree is None else degree,
+        mesh = self.mesh if mesh is None else mesh
+        if degree is None and not self._zones.is_uniform:
+            reference_cell(mesh, 1)
+            if (overlap := overlap_of(self._zones.grid, grid_of(mesh))) is None:
+                raise ValueError(
+                    "This scheme's degree varies, and follows only to a mesh that refine relates "
+                    "to its own. Give a degree."
+                )
+            degree = function_by_cell("degrees", mesh, overlap.maximum(self._zones.degrees.copy()))
+        return Discretization(
+            mesh, degree=self.degree if degree is None else degree, **self._arguments
         )
-        return Discretization(mesh, degree=degree, **self._arguments)
 
-    def _check_walls(self, q: fd.Function) -> None:
+    def _check_walls(self, states: np.ndarray, t: float) -> None:
         if is_turbulent(self.equations) and not self._has_warned_of_walls:
-            self._has_warned_of_walls = warn_of_thick_cells(self.system, self.states(q), time_of(q))
+            self._has_warned_of_walls = warn_of_thick_cells(self.system, states, t)
 
     def cell_blending(self, q: fd.Function) -> np.ndarray:
         """Return the values of `blending` in the cells that this rank owns.
@@ -316,7 +237,7 @@ class Discretization(Scheme):
         """
         if not (subcells := self._operator.subcells):
             raise ValueError("The scheme blends nothing. Make it with shock_capturing=True.")
-        states = self.physical_states(q, t := time_for(q, None))
+        states = self._physical(q, t := time_for(q, None))
         with self._working_at(t):
             self.system.inputs.refresh(t)
         subcells.blending.update(self.system.groups.pack(states))
@@ -347,7 +268,10 @@ class Discretization(Scheme):
         --------
         >>> alpha = scheme.blending(q)
         """
-        return self._by_cell("blending", q, self.cell_blending(q))
+        record_refusal(
+            "scheme.blending", [q], alpha := self._by_cell("blending", self.cell_blending(q))
+        )
+        return alpha
 
     def fields(self, q: fd.Function) -> dict[str, Any]:
         fields = super().fields(q)
@@ -358,17 +282,20 @@ class Discretization(Scheme):
             fields["alpha"].dat.data[:] = alpha.dat.data_ro
         return fields
 
-    def indicator(self, q: fd.Function) -> fd.Function:
-        """Compute the modal smoothness indicator, for marking cells to refine.
+    def indicator(self, q: fd.Function, *, kind: str = "modal") -> fd.Function:
+        """Compute a smoothness indicator, for marking cells to refine.
 
-        It is the fraction of a cell's modal energy that is in the highest Legendre modes (Persson
-        and Peraire, AIAA 2006-112). For a gas the modes are those of ρp. Shock capturing derives α
-        from the same indicator, but need not be switched on.
+        For a gas it is that of the product of density and pressure.
 
         Parameters
         ----------
         q
             The conserved variables.
+        kind
+            ``"modal"`` is the fraction of a cell's energy that is in the highest Legendre modes
+            (Persson and Peraire, AIAA 2006-112), from which shock capturing also derives α.
+            ``"lohner"`` is the largest ratio of a second difference to the first differences
+            (Löhner, Comput. Methods Appl. Mech. Eng. 61, 1987), which suits shocks and contacts.
 
         Returns
         -------
@@ -382,21 +309,29 @@ class Discretization(Scheme):
         >>> marked = marked.interpolate(fd.conditional(indicator > 1e-7, 1, 0))
         >>> finer = sbp.refine(scheme.mesh, marked)
         """
-        groups = self.system.groups
-        states, energy = (
-            groups.pack(self._states_with_coefficients(q)),
-            aligned_zeros(len(groups.cells)),
-        )
-        loop = indicator_loop(self.system.equations, groups, self.system.coefficients, energy)
-        loop(states=states.ctypes.data)
-        return self._by_cell("indicator", q, energy[groups.slots])
-
-    def _by_cell(self, name: str, q: fd.Function, values: np.ndarray) -> fd.Function:
-        space = nodal_space(self.mesh, 0, (), "spectral")
-        result = self._new_function(fd.Function, name, space=space)
-        result.dat.data[cell_nodes(space, slice(len(values)))[:, 0]] = values
-        record_refusal(f"scheme.{name}", [q], result)
+        values = self._cell_indicator(self._states_with_coefficients(q), kind)
+        record_refusal("scheme.indicator", [q], result := self._by_cell("indicator", values))
         return result
+
+    def _cell_indicator(self, states: np.ndarray, kind: str) -> np.ndarray:
+        require_choice("kind", kind, INDICATORS)
+        if kind == "lohner" and self._zones.parts[0].cell.degree < 2:
+            raise ValueError("Löhner's indicator needs a degree of at least 2.")
+        found = []
+        for zone, operator, coefficients in zip(
+            self._zones.parts, self._zone_operators, self._zone_coefficients, strict=True
+        ):
+            groups, energy = operator.groups, aligned_zeros(len(operator.groups.cells))
+            packed = groups.pack(states[zone.span])
+            indicator_loop(self.system.equations, groups, coefficients, energy, kind=kind)(
+                states=packed.ctypes.data
+            )
+            found.append(energy[groups.slots])
+        return self._zones.in_grid_order(np.concatenate(found))
+
+    def _by_cell(self, name: str, values: np.ndarray) -> fd.Function:
+        PETSc.garbage_cleanup(self.comm)
+        return function_by_cell(name, self.mesh, values)
 
     def outflow(self, q: fd.Function, boundary: Any, t: float | None = None) -> np.ndarray:
         """Integrate the scheme's own numerical flux out through a boundary.
@@ -428,7 +363,12 @@ class Discretization(Scheme):
     def _outflows(self, q: fd.Function, boundaries: list[Any], t: float | None) -> list[np.ndarray]:
         faces = [self._parts.faces[self._parts.mask(each)] for each in boundaries]
         self._rhs(q, time_for(q, t))
-        return [self.comm.allreduce(self._operator.outflow(each)) for each in faces]
+        zones = list(zip(self._zones.parts, self._zone_operators, strict=True))
+        own = [
+            sum(x.outflow(self._zones.faces_in(zone, each)[1]) for zone, x in zones)
+            for each in faces
+        ]
+        return list(map(self.comm.allreduce, own))
 
     def force(self, q: fd.Function, boundary: Any, t: float | None = None) -> Force:
         """Compute the force that the gas exerts on a boundary.
@@ -594,7 +534,7 @@ class Discretization(Scheme):
 
     def _tractions(self, q: fd.Function, t: float | None, *, only_walls: bool) -> Tractions:
         gas = self.equations
-        states = self.physical_states(q, t := time_for(q, t))
+        states = self._physical(q, t := time_for(q, t))
         rhs, values = self._rhs(q, t) if gas.viscous else None, {}
         if rhs is None:
             with self._working_at(t):
@@ -602,11 +542,23 @@ class Discretization(Scheme):
         has_y_plus = is_turbulent(gas) or any(
             "depth" in x.data.kinds.values() for x in self._boundaries
         )
-        share = first_node_share(self.cell.operator.nodes) if has_y_plus else None
         for number, part in enumerate(self._boundaries):
             if only_walls and not part.data.condition.is_wall:
                 continue
-            traces = self._operator.traces(number) if gas.viscous else None
+            traces = (
+                np.concatenate([x.traces(number) for x in self._zone_operators])
+                if gas.viscous
+                else None
+            )
             point = self.system.boundary_point(part.data, states, t)
-            values[part] = values_on_part(part, point, self._penalty, traces, share)
-        return Tractions(self.comm, self.cell, self._parts, self._joins, values, rhs)
+            values[part] = values_on_part(
+                part, point, self._setup.interior_penalty, traces, has_y_plus
+            )
+        return Tractions(
+            self.comm,
+            self.cell,
+            self._parts,
+            self._joins,
+            values,
+            None if rhs is None else self._zones.lift(rhs),
+        )

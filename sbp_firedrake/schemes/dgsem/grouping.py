@@ -10,7 +10,8 @@ from sbp_firedrake.geometry.hanging import MortarPoints
 
 def linked_cells(points: FaceLinks, mortars: list[MortarPoints]) -> np.ndarray:
     """Return the cells with a face that may depend on a halo exchange."""
-    hanging = (each.points.face[each.owned] for each in mortars)
+    sides = (side for each in mortars if each.large.zone == each.small.zone for side in each[1:])
+    hanging = (side.points.face[side.owned, 0] for side in sides)
     return np.concatenate([points.near.face, *hanging]) // points.cell.face_count
 
 

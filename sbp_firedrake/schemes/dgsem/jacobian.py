@@ -1,13 +1,13 @@
 """The Jacobian of the DGSEM right-hand side, from the tangents of its own passes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 
 import numpy as np
 from firedrake.petsc import PETSc
 
 from sbp_firedrake.codegen.differentiation import tangent_name
-from sbp_firedrake.codegen.passes import Pass, run, tangent
+from sbp_firedrake.codegen.passes import Arrays, Pass, run, tangent
 from sbp_firedrake.geometry.groups import CellGroups
 from sbp_firedrake.schemes.dgsem.colouring import Colouring
 from sbp_firedrake.schemes.dgsem.sparsity import Stencil
@@ -20,12 +20,18 @@ class KernelLinearization:
     """This is the `Linearization` of a list of passes, whose sources read the array `time`."""
 
     def __init__(
-        self, passes: Sequence[Pass], time: np.ndarray, stencil: Stencil, groups: CellGroups
+        self,
+        passes: Sequence[Pass],
+        time: np.ndarray,
+        stencil: Stencil,
+        groups: CellGroups,
+        split: Callable[[Arrays], Arrays],
     ) -> None:
+        """Take the function that adds to a call's arrays any parts of them that passes name."""
         self._time, self._stencil, self._groups = time, stencil, groups
         self._passes = tangent(passes, _HELD_FIXED)
         names = ("states", "rhs", tangent_name("states"), tangent_name("rhs"))
-        self._arrays = {name: groups.zeros() for name in names}
+        self._arrays = split({name: groups.zeros() for name in names})
 
     def multiply(
         self, states: np.ndarray, t: float, direction: np.ndarray, product: np.ndarray
@@ -41,7 +47,9 @@ class KernelLinearization:
 
     @cached_property
     def _colouring(self) -> Colouring:
-        return Colouring(self._stencil.graph(), self._groups.unknowns, self._groups.cell.node_count)
+        return Colouring(
+            self._stencil.graph(), self._groups.unknowns, self._stencil.connectivity.zones.starts
+        )
 
     def new_matrix(self, omits_cells: bool = False) -> PETSc.Mat:
         return self._colouring.new_matrix(omits_cells)

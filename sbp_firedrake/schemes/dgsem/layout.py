@@ -23,11 +23,11 @@ from sbp_firedrake.equations.boundary_conditions import BoundaryCondition, reads
 from sbp_firedrake.equations.faces import NumericalFluxes
 from sbp_firedrake.equations.nodes import coefficient_rotation
 from sbp_firedrake.equations.structure import has_added_diffusivity
-from sbp_firedrake.geometry.exchange import LaneExchange, fetch
+from sbp_firedrake.geometry.exchange import LaneExchange
 from sbp_firedrake.geometry.face_points import FaceLinks, Points, normals
 from sbp_firedrake.geometry.groups import CellGroups
-from sbp_firedrake.geometry.hanging import MortarPoints
-from sbp_firedrake.geometry.metrics import MetricArrays, is_affine
+from sbp_firedrake.geometry.hanging import MortarPoints, MortarSide
+from sbp_firedrake.geometry.metrics import MetricArrays
 from sbp_firedrake.geometry.nodal_copies import NodalCopies
 from sbp_firedrake.kernels import faces as face_kernels
 from sbp_firedrake.kernels.group import MappedCell
@@ -35,9 +35,10 @@ from sbp_firedrake.kernels.sizes import Sizes
 from sbp_firedrake.kernels.sources import SourceTerms
 from sbp_firedrake.kernels.stages import REGISTERS
 from sbp_firedrake.memory import release_freed_memory
+from sbp_firedrake.routes import fetch
 from sbp_firedrake.schemes.dgsem.buffers import Buffer, by_chunk, chunk_turns, lane_order
 from sbp_firedrake.schemes.dgsem.grouping import linked_cells
-from sbp_firedrake.schemes.dgsem.mortars import MortarLoops, buffer_sizes
+from sbp_firedrake.schemes.dgsem.mortars import Host, MortarLoops, Sums, buffer_sizes, sum_sizes
 
 # A kernel over groups takes these arrays of each call, under the same names.
 CALL_ARRAYS = {name: name for name in ("states", "rhs", "coefficients", *REGISTERS)}
@@ -55,11 +56,13 @@ class Patch:
 
 
 class Geometry(NamedTuple):
-    """This is the geometry of a mesh at one degree, with the links between its faces."""
+    """This is the geometry of one zone, with its links and the mortars that have a side in it."""
 
+    zone: int
     metrics: MetricArrays
     points: FaceLinks
     mortars: list[MortarPoints]
+    is_affine: bool
 
 
 class Terms(NamedTuple):
@@ -83,12 +86,12 @@ class RhsLayout:
             self.sources,
             self.coefficients,
         ) = terms
-        self.metrics, self.points, self.mortars = geometry
+        self._zone, self.metrics, self.points, self.mortars, is_affine = geometry
         self.groups, self.comm = groups, groups.comm
         self.cell = MappedCell(
             groups.cell.dimension,
             groups.cell.degree,
-            is_affine(self.metrics, groups.cell, self.comm),
+            is_affine,
         )
         points = self.points
         self.sizes, self._jacobian = (
@@ -103,8 +106,14 @@ class RhsLayout:
         self._order = self._in_lanes(points.near, self._turns(points.near))
         self._near, self._far = points.near[self._order], points.far[self._order]
         self._counts = [len(self._near), *(len(patch.points) for patch in self.patches)]
-        first = 1 + len(self._counts)
-        self._counts += [n for each in self.mortars for n in buffer_sizes(each, self.comm.rank)]
+        self._first_parts: dict[int, int] = {}
+        for each in self.mortars:
+            for side in (x for x in (each.large, each.small) if x.zone == self._zone):
+                self._first_parts[id(side)] = 1 + len(self._counts)
+                self._counts += buffer_sizes(side, self.comm.rank)
+        summed = sum_sizes(self.mortars, self._zone)
+        sum_parts = {halved: part for part, halved in enumerate(summed, 1 + len(self._counts))}
+        self._counts += summed.values()
         counts = [len(self._inner), *self._counts]
         # With non-conservative terms, the outer sides' results take two more parts at the end.
         self._outer_parts = len(counts) if self.numerical_fluxes.is_nonconservative else _INTERIOR
@@ -113,17 +122,20 @@ class RhsLayout:
         self._results.connect(self._outer_parts, self._outer.number)
         self._results.connect(_INTERIOR, self._inner.number)
         self._connect_outside(self._results)
+        self._sums, self._trace_sums = Sums(self.comm, self._results, sum_parts), None
+        if self.numerical_fluxes.equations.viscous:
+            own = groups.count * LANES * self.cell.face_nodes.size
+            self.traces = Buffer(len(self.sizes.diffused), [own, *self._counts], len(self._places))
+            self._trace_sums = Sums(self.comm, self.traces, sum_parts)
         self._mortar_loops = [
             MortarLoops(
                 each,
-                groups,
+                (self.host_of(each.large), self.host_of(each.small)),
                 self.sizes,
                 self.interior_penalty,
-                self._results,
-                first + 3 * k,
-                self.coefficients,
             )
-            for k, each in enumerate(self.mortars)
+            for each in self.mortars
+            if each.large.zone == each.small.zone
         ]
 
         unknowns = self.sizes.unknowns
@@ -148,6 +160,19 @@ class RhsLayout:
             }
             for patch in self.patches
         ]
+
+    def host_of(self, side: MortarSide) -> Host:
+        """Return the arrays that a mortar's side in this zone reads and writes."""
+        places = self._node_places, self._places
+        return Host(
+            self.groups,
+            *places,
+            self.metrics,
+            self.coefficients,
+            self._sums,
+            self._trace_sums,
+            self._first_parts[id(side)],
+        )
 
     def _read_points(self, patch: Patch) -> list[Points]:
         """Return the points whose states a patch's kernels read."""
@@ -269,7 +294,8 @@ class RhsLayout:
         linked += [
             x for each in self._mortar_loops for x in each.passes(partial(mortar_kernel, fluxes))
         ]
-        exchanges = [self._exchange, *(each.exchange for each in self._mortar_loops)]
+        linked += self._sums.passes
+        exchanges = [self._exchange, *(x for each in self._mortar_loops for x in each.exchanges)]
         return [*overlapped(exchanges, "states", local, (FIRST, self._linked_turns[0])), *linked]
 
     def cell_arrays(self) -> dict[str, np.ndarray]:
@@ -286,7 +312,6 @@ class RhsLayout:
             viscous["added_diffusivity"] = aligned_zeros((groups.count, cell.node_count, LANES))
         if self.numerical_fluxes.equations.viscous:
             own = groups.count * LANES * cell.face_nodes.size
-            self.traces = Buffer(len(self.sizes.diffused), [own, *self._counts], len(self._places))
             viscous["traces"] = self.traces.array[: own * self.traces.rows]
         volume_terms, face_terms = self.metrics.volume_terms, self.metrics.face_terms
         release_freed_memory()
@@ -303,7 +328,7 @@ class RhsLayout:
             node_index=groups.node_index,
             owned=groups.owned,
             face_results=self._results.array,
-            face_results_index=self._results.index_by_lanes(groups),
+            face_results_index=self._sums.index_by_lanes(groups),
             face_factor=interleave(face_factor[groups.faces]),
             inverse_jacobian=np.divide(
                 1, self._jacobian[groups.node_index[:, :count]], out=inverse_jacobian
@@ -352,14 +377,15 @@ class RhsLayout:
         exchange, linked = self._link(
             self._places, self._far.number, traces.part(_LINKED), list(self.sizes.diffused)
         )
-        linked = [replace(each, delays=np.full(each.loop.size, LAST)) for each in linked]
-        hanging = [each.trace_passes(traces) for each in self._mortar_loops]
-        exchanges = [exchange, *(each for each, _ in hanging)]
+        hanging = [each.trace_passes() for each in self._mortar_loops]
+        assert self._trace_sums is not None
+        linked += [*(x for _, each in hanging for x in each), *self._trace_sums.passes]
+        exchanges = [exchange, *(x for each, _ in hanging for x in each)]
         passes = overlapped(exchanges, traces.part(_INTERIOR), local, (self._linked_turns[1], LAST))
-        passes += [*linked, *(x for _, each in hanging for x in each)]
+        passes += [replace(each, delays=np.full(each.loop.size, LAST)) for each in linked]
         arrays = {
             "neighbour_traces": traces.array,
-            "neighbour_traces_index": traces.index_by_lanes(self.groups),
+            "neighbour_traces_index": self._trace_sums.index_by_lanes(self.groups),
         }
         turns = ready[self.groups.face_points()].max(axis=(1, 2))
         return passes, arrays, np.maximum(turns, np.arange(len(turns)))

@@ -1,13 +1,15 @@
 """The lengths that turbulence models ask of the geometry, and the check of the cells at walls."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from sbp_firedrake.equations.turbulence.wall_law import wall_units
-from sbp_firedrake.geometry.face_points import FacePoints
-from sbp_firedrake.geometry.wall_distance import wall_distance
+from sbp_firedrake.geometry.zones import Zones
+from sbp_firedrake.inputs.boundary_data import BoundaryData
 from sbp_firedrake.inputs.data import Data
+from sbp_firedrake.operators import lgl
 from sbp_firedrake.parallel import warn
 from sbp_firedrake.schemes.system import System
 from sbp_firedrake.symbolic import dot, evaluate
@@ -19,32 +21,31 @@ _THICKEST = 15
 
 
 def set_lengths(
-    coefficients: Data,
-    points: FacePoints,
-    positions: np.ndarray,
-    weights: np.ndarray,
-    walls: np.ndarray,
+    coefficients: Data, zones: Zones, weights: np.ndarray, to_walls: Callable[[], np.ndarray | None]
 ) -> None:
-    """Set the `coefficients` that are the filter width, or the distance to the faces `walls`."""
-    cell = points.cell
+    """Set the `coefficients` that are the filter width, or the distance `to_walls`."""
     for name, kind in coefficients.kinds.items():
         if kind == "filter_width":
-            widths = weights.reshape(-1, cell.node_count).sum(axis=1) ** (1 / cell.dimension)
-            coefficients.set(name, np.repeat(widths / cell.size, cell.node_count)[:, None])
+            counts = np.diff(zones.starts)
+            widths = (np.add.reduceat(weights, zones.starts[:-1]) / counts) ** (
+                1 / zones.top.dimension
+            )
+            coefficients.set(name, np.repeat(widths, counts)[:, None])
         elif kind == "wall_distance":
-            if (distance := wall_distance(points, positions, walls)) is None:
+            if (distance := to_walls()) is None:
                 distance = np.full(1, _FAR)
                 warn(
-                    points.comm,
+                    zones.comm,
                     "The turbulence model needs the distance to a wall, and no boundary has a "
                     "NoSlipWall. It is taken as infinite, which suits only a free shear flow.",
                 )
             coefficients.set(name, distance[:, None])
 
 
-def first_node_share(nodes: np.ndarray) -> float:
-    """Return the distance of the first node off a wall, over the thickness of its cell."""
-    return (nodes[1] + 1) / 2
+def first_node_heights(data: BoundaryData) -> np.ndarray:
+    """Return the distance from each point of a wall to the first node off it."""
+    degrees, rows = np.unique(data.points.degrees, return_inverse=True)
+    return np.array([(lgl(x).nodes[1] + 1) / 2 for x in degrees.tolist()])[rows] * data.depths
 
 
 def warn_of_thick_cells(system: System, states: np.ndarray, t: float) -> bool:
@@ -53,7 +54,6 @@ def warn_of_thick_cells(system: System, states: np.ndarray, t: float) -> bool:
     The law of the wall estimates y⁺, since the scheme's own friction is huge after a sudden start.
     """
     gas: Any = system.equations
-    share = first_node_share(system.evaluation_points.cell.operator.nodes)
     for data in system.boundaries:
         if not data.condition.is_no_slip or "depth" in data.kinds.values():
             continue
@@ -64,7 +64,11 @@ def warn_of_thick_cells(system: System, states: np.ndarray, t: float) -> bool:
             [dot(slip, slip) ** 0.5, gas.viscosity_at(far) / far.density], data.areas.shape
         ).T
         with np.errstate(all="ignore"):
-            y_plus = share * np.asarray(wall_units(np.asarray(speed * data.depths / viscosity))[0])
+            y_plus = (
+                first_node_heights(data)
+                / data.depths
+                * np.asarray(wall_units(np.asarray(speed * data.depths / viscosity))[0])
+            )
         thick, total, area = system.comm.allreduce(
             np.array([data.areas @ (y_plus > _THICKEST), data.areas @ y_plus, data.areas.sum()])
         )

@@ -15,14 +15,13 @@ from sbp_firedrake.geometry.groups import CellGroups
 from sbp_firedrake.geometry.migration import MigratedGroups, Migration
 from sbp_firedrake.geometry.neighbours import Neighbours
 from sbp_firedrake.geometry.nodal_copies import NodalCopies
-from sbp_firedrake.inputs.values import EvaluationPoints
 from sbp_firedrake.kernels.local_steps import cell_rate_kernel
 from sbp_firedrake.kernels.stages import REGISTERS
-from sbp_firedrake.meshes.layout import owned_cells
 from sbp_firedrake.parallel import on_any_rank
 from sbp_firedrake.schemes.dgsem.balancing import MigratedTerms, balanced_ranks
 from sbp_firedrake.schemes.dgsem.layout import Geometry, RhsLayout, Terms
 from sbp_firedrake.schemes.dgsem.rhs import RightHandSide
+from sbp_firedrake.schemes.dgsem.sparsity import Stencil
 
 
 class LevelledRhs(RightHandSide):
@@ -48,11 +47,11 @@ class LevelledRhs(RightHandSide):
         self,
         terms: Terms,
         geometry: Geometry,
-        evaluation_points: EvaluationPoints,
+        stencil: Stencil,
         neighbours: Neighbours,
         levels: np.ndarray,
     ) -> None:
-        self.levels, mesh = levels, evaluation_points.mesh
+        self.levels, comm = levels, geometry.points.comm
         is_faster = -neighbours.maximum(-levels) < levels[:, None]
         is_first = is_faster.sum(axis=1) > 0
         is_second = (neighbours.maximum(is_first) > 0).any(axis=1)
@@ -70,9 +69,9 @@ class LevelledRhs(RightHandSide):
             levels, layers, is_faster = map(self._migration.route.send, (levels, layers, is_faster))
         unknowns = len(terms.numerical_fluxes.equations.conserved_names)
         groups = self._grouped(geometry.points, unknowns, levels, layers)
-        super().__init__(layout := RhsLayout(terms, geometry, groups), None, evaluation_points)
+        super().__init__(layout := RhsLayout(terms, geometry, groups), stencil)
 
-        self.count = 1 + max(mesh.comm.allgather(int(levels.max(initial=0))))
+        self.count = 1 + max(comm.allgather(int(levels.max(initial=0))))
         keys = (3 * levels + layers)[groups.cells].reshape(-1, LANES).min(axis=1)
         bounds = np.searchsorted(keys, np.arange(3 * (self.count + 3))).reshape(-1, 3)
         self.starts, self.layer_ends = bounds[:, 0].tolist(), bounds[:, 1:].tolist()
@@ -87,7 +86,7 @@ class LevelledRhs(RightHandSide):
         )
         kernel = cell_rate_kernel(terms.numerical_fluxes, layout.cell)
         self._rate_loop = Loop(
-            kernel, mesh.comm, **self._arrays, rates=self._rates, factors=self._factors
+            kernel, comm, **self._arrays, rates=self._rates, factors=self._factors
         )
 
     def _grouped(
@@ -130,10 +129,10 @@ class LevelledRhs(RightHandSide):
         rates = self._rates[self.groups.slots]
         if self._migration:
             rates = self._migration.route.reply(rates)
-        return rates, self._admissibility.holds()
+        return rates, self.admissibility.holds()
 
     def reset(self) -> None:
-        self._admissibility.reset()
+        self.admissibility.reset()
 
     def add_level(self, batch: Batch, level: int, states: np.ndarray, rhs: np.ndarray) -> None:
         """Record an evaluation of the cells up to `level`, and of the next layer's face fluxes.
@@ -144,7 +143,7 @@ class LevelledRhs(RightHandSide):
         # The layer's viscous traces come from its cell kernel. Without viscosity, only its linked
         # faces are not among those of the due cells.
         stop, passes = with_layer if self.is_viscous else due, list[Pass]()
-        for each in self._passes:
+        for each in self.passes:
             if isinstance(each, ExchangePass):
                 assert isinstance(each.exchange, LaneExchange)
                 begun = (
@@ -157,23 +156,20 @@ class LevelledRhs(RightHandSide):
                 stop = with_layer if each.is_end else stop
                 continue
             assert isinstance(each, LoopPass)
-            is_needed = each.turns < (due if each is self._passes[-1] else stop)
+            is_needed = each.turns < (due if each is self.passes[-1] else stop)
             passes.append(replace(each, delays=np.where(is_needed, each.schedule, NEVER)))
         arrays = {"states": states} | dict.fromkeys(("rhs", *REGISTERS), rhs)
-        add_to_batch(batch, passes, arrays, [], self._block)
+        add_to_batch(batch, passes, arrays, [], self.block)
 
 
 class LevelBuilder:
     """This keeps what is needed to lay out the right-hand side anew when the levels change."""
 
-    def __init__(
-        self, terms: Terms, geometry: Geometry, evaluation_points: EvaluationPoints
-    ) -> None:
-        self._arguments, cells = (
-            (terms, geometry, evaluation_points),
-            owned_cells(evaluation_points.mesh),
+    def __init__(self, terms: Terms, geometry: Geometry, stencil: Stencil) -> None:
+        self._arguments, self.neighbours = (
+            (terms, geometry, stencil),
+            stencil.connectivity.neighbours(),
         )
-        self.neighbours = Neighbours(cells, geometry.points, geometry.mortars)
 
     def __call__(self, levels: np.ndarray) -> LevelledRhs:
         return LevelledRhs(*self._arguments, self.neighbours, levels)

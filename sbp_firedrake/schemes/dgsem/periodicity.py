@@ -5,15 +5,16 @@ import numpy as np
 from sbp_firedrake.equations.base import Equations
 from sbp_firedrake.equations.nodes import coefficient_rotation, make_node
 from sbp_firedrake.errors import MeshError
-from sbp_firedrake.geometry.face_points import FacePoints
-from sbp_firedrake.geometry.metrics import Metrics
-from sbp_firedrake.geometry.periodic import periodic_links, rotation_matrix
+from sbp_firedrake.geometry.connectivity import PeriodicContacts
+from sbp_firedrake.geometry.periodic import WholeGeometry, periodic_contacts, rotation_matrix
 from sbp_firedrake.inputs.boundaries import Boundaries, Join
+from sbp_firedrake.meshes.boundaries import PeriodicPair
+from sbp_firedrake.meshes.forest.family import remember_join
 from sbp_firedrake.symbolic import Vector, columns, evaluate
 
 
 def _stated_motion(join: Join, dimension: int) -> dict[str, np.ndarray]:
-    """Return the rigid motion that the condition or the mesh states, for `periodic_links`."""
+    """Return the rigid motion that the condition or the mesh states, for `periodic_contacts`."""
     stated = join.condition
     if stated is None or not stated.states_motion:
         return {} if join.matrix is None else {"matrix": np.array(join.matrix)}
@@ -65,19 +66,32 @@ def _require_rotational_invariance(
 
 
 def join_boundaries(
-    joins: list[Join], parts: Boundaries, points: FacePoints, metrics: Metrics, equations: Equations
-) -> None:
-    """Link the faces of each periodic pair in `points`."""
-    for join in joins:
+    joins: list[Join],
+    parts: Boundaries,
+    geometry: WholeGeometry,
+    equations: Equations,
+    known: list[np.ndarray],
+) -> list[PeriodicContacts]:
+    """Return the contacts of each periodic pair.
+
+    `known` has the rotation of each pair, from an earlier mesh of the forest, or else receives it.
+    """
+    found, dimension = list[PeriodicContacts](), geometry.grid.dimension
+    for number, join in enumerate(joins):
         faces = (parts.faces[join.first], parts.faces[join.second])
-        motion = _stated_motion(join, points.cell.dimension)
-        for link in periodic_links(points, metrics, faces, join.subject, **motion):
-            if link.rotation is not None:
-                _require_rotational_invariance(equations, link.rotation, join.subject)
-            points.add(link)
+        is_new = number == len(known)
+        motion = _stated_motion(join, dimension) if is_new else {"matrix": known[number]}
+        found += periodic_contacts(geometry, faces, join.subject, **motion)
+        if not is_new:
+            continue
+        if (rotation := found[-1].rotation) is not None:
+            _require_rotational_invariance(equations, rotation, join.subject)
+        known.append(np.eye(dimension) if rotation is None else rotation)
+        remember_join(geometry.grid, PeriodicPair(*join.ids, tuple(map(tuple, known[-1].tolist()))))
+    return found
 
 
-def suggest_joins(parts: Boundaries, ids: list, points: FacePoints, metrics: Metrics) -> str:
+def suggest_joins(parts: Boundaries, ids: list, geometry: WholeGeometry) -> str:
     """Return a hint with the `Periodic` conditions that would fit the boundaries in `ids`."""
     entries, left = [], ids[:12]
     while left:
@@ -85,7 +99,7 @@ def suggest_joins(parts: Boundaries, ids: list, points: FacePoints, metrics: Met
         for second in left:
             faces = (parts.faces[parts.marked[first]], parts.faces[parts.marked[second]])
             try:
-                links = periodic_links(points, metrics, faces, "")
+                links = periodic_contacts(geometry, faces, "")
             except MeshError:
                 continue
             entries.append((links[0].rotation is not None, first, second))

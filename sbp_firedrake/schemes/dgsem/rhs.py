@@ -17,7 +17,6 @@ from sbp_firedrake.codegen.builder import Kernel
 from sbp_firedrake.codegen.lanes import LANES, aligned_zeros, interleave
 from sbp_firedrake.codegen.loops import Loop
 from sbp_firedrake.codegen.passes import Arrays, LoopPass, Pass, add_to_batch, run
-from sbp_firedrake.inputs.values import EvaluationPoints
 from sbp_firedrake.kernels.cells import cell_kernel
 from sbp_firedrake.kernels.diffusivity import added_diffusivity_kernel
 from sbp_firedrake.kernels.faces import boundary_kernel, interior_kernel
@@ -28,7 +27,7 @@ from sbp_firedrake.kernels.traces import neighbour_trace_kernel
 from sbp_firedrake.schemes.dgsem.admissibility import Admissibility
 from sbp_firedrake.schemes.dgsem.jacobian import KernelLinearization
 from sbp_firedrake.schemes.dgsem.layout import CALL_ARRAYS, RhsLayout
-from sbp_firedrake.schemes.dgsem.shock_capturing import ShockCapturing
+from sbp_firedrake.schemes.dgsem.shock_capturing import Blending
 from sbp_firedrake.schemes.dgsem.sparsity import Stencil
 from sbp_firedrake.schemes.dgsem.subcell_blending import SubcellBlending
 
@@ -37,18 +36,26 @@ _BLOCK_NODES = 4096
 
 
 class RightHandSide:
-    """This is the `Operator` of the DGSEM. It is also `Batchable`."""
+    """This is the `Operator` of the DGSEM at one degree. It is also `Batchable`.
+
+    Attributes
+    ----------
+    passes, trace_start
+        The list of passes, and where those of the viscous traces begin in it.
+    block
+        The number of groups that a batch works on at a time.
+    """
 
     def __init__(
-        self, layout: RhsLayout, shocks: ShockCapturing | None, evaluation_points: EvaluationPoints
+        self, layout: RhsLayout, stencil: Stencil, blending: Blending | None = None
     ) -> None:
         cell, sizes, viscous = layout.cell, layout.sizes, layout.numerical_fluxes.equations.viscous
         self._time, self._needs_totals = layout.sources.time, layout.sources.needs_totals
-        self.groups, self._admissibility = layout.groups, Admissibility()
+        self.groups, self.admissibility = layout.groups, Admissibility()
         self._cell, self._sizes = cell, sizes
         self._totals = aligned_zeros((2, sizes.unknowns, LANES))
         self._arrays = arrays = layout.cell_arrays() | {
-            "admissibility": self._admissibility.array,
+            "admissibility": self.admissibility.array,
             "totals": self._totals,
             "coefficients": np.zeros(UPDATE_SHAPE),
         }
@@ -57,8 +64,8 @@ class RightHandSide:
             turns = np.arange(layout.groups.count)
             return LoopPass(Loop(kernel, layout.comm, **arrays), CALL_ARRAYS, turns, delays)
 
-        mortar_fluxes = partial(mortar_kernel, has_shocks=bool(shocks))
-        self._passes: list[Pass] = layout.face_passes(
+        mortar_fluxes = partial(mortar_kernel, has_shocks=bool(blending))
+        self.passes: list[Pass] = layout.face_passes(
             interior_kernel, boundary_kernel, mortar_fluxes
         )
         self.subcells, self.added_diffusivity = None, None
@@ -66,63 +73,65 @@ class RightHandSide:
             self.added_diffusivity = over_groups(
                 added_diffusivity_kernel(layout.numerical_fluxes, cell)
             ).loop
-        if shocks:
-            self.subcells = SubcellBlending(
-                layout, shocks, evaluation_points, arrays, self._admissibility
-            )
+        if blending:
+            self.subcells = SubcellBlending(layout, blending, arrays, self.admissibility)
             self.subcells.added_diffusivity = self.added_diffusivity
-            self._passes += self.subcells.passes
+            self.passes += self.subcells.passes
         else:
-            self._passes.append(
+            self.passes.append(
                 over_groups(cell_kernel(layout.numerical_fluxes, cell, layout.sources))
             )
+        self.trace_start = len(self.passes)
         if viscous:
             trace_passes, trace_arrays, delays = layout.trace_passes()
             arrays |= trace_arrays
             last = over_groups(neighbour_trace_kernel(sizes, cell, self._needs_totals), delays)
-            self._passes += [*trace_passes, last]
+            self.passes += [*trace_passes, last]
             self._traces, rows = layout.traces.array, LANES * np.arange(layout.traces.rows)
             self._patch_traces = [
                 layout.trace_offsets(x.points)[:, None] + rows for x in layout.patches
             ]
 
-        loops = [each.loop for each in self._passes if isinstance(each, LoopPass)]
+        loops = [each.loop for each in self.passes if isinstance(each, LoopPass)]
         self.constants = [each for loop in loops for each in loop.constants]
         self.constants += self.subcells.constants if self.subcells else []
-        self.is_batchable = all(each.is_batchable for each in self._passes)
-        self._block = max(1, _BLOCK_NODES // (LANES * cell.node_count))
-        links = layout.points.near.node, layout.points.far_rank, layout.points.far.node
-        self._stencil = Stencil(evaluation_points.mesh, cell, viscous, *links, layout.mortars)
+        self.is_batchable = all(each.is_batchable for each in self.passes)
+        self.block = max(1, _BLOCK_NODES // (LANES * cell.node_count))
+        self._stencil = stencil
 
-    def __call__(self, states: np.ndarray, t: float, rhs: np.ndarray) -> bool:
-        self._admissibility.reset()
+    def begin(self, t: float) -> None:
+        """Prepare an evaluation at the time `t`."""
+        self.admissibility.reset()
         self._time[0] = t
         if self._needs_totals:
             self._totals.fill(0)
+
+    def __call__(self, states: np.ndarray, t: float, rhs: np.ndarray) -> bool:
+        self.begin(t)
         # With no update the registers are only prefetched, and dq/dt is what is wanted in cache.
-        run(self._passes, {"states": states} | dict.fromkeys(("rhs", *REGISTERS), rhs))
-        return self._admissibility.holds()
+        run(self.passes, {"states": states} | dict.fromkeys(("rhs", *REGISTERS), rhs))
+        return self.admissibility.holds()
 
     @cached_property
     def linearization(self) -> KernelLinearization:
-        return KernelLinearization(self._passes, self._time, self._stencil, self.groups)
+        return KernelLinearization(self.passes, self._time, self._stencil, self.groups, dict)
 
     def add_to(self, batch: Batch, arrays: Arrays, then: list[Sweep]) -> None:
-        last = self._passes[-1]
+        last = self.passes[-1]
         assert isinstance(last, LoopPass)
         then = [each._replace(turns=last.schedule) for each in then]
         add_to_batch(
             batch,
-            self._passes,
+            self.passes,
             {**dict.fromkeys(REGISTERS, arrays["rhs"]), **arrays},
             then,
-            self._block,
+            self.block,
         )
 
     def run(self, batch: Batch) -> bool:
-        self._admissibility.reset()
+        self.admissibility.reset()
         batch()
-        return self._admissibility.holds()
+        return self.admissibility.holds()
 
     def set_time(self, t: float) -> None:
         self._time[0] = t

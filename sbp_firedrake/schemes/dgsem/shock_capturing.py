@@ -21,13 +21,14 @@ from sbp_firedrake.geometry.groups import CellGroups
 from sbp_firedrake.geometry.neighbours import Neighbours
 from sbp_firedrake.geometry.nodal_copies import NodalCopies
 from sbp_firedrake.inputs.data import Data
-from sbp_firedrake.inputs.values import EvaluationPoints
-from sbp_firedrake.kernels.indicator import indicator_kernel
+from sbp_firedrake.inputs.points import EvaluationPoints
+from sbp_firedrake.kernels.indicator import indicator_kernel, lohner_kernel
 from sbp_firedrake.parallel import require_agreement
 from sbp_firedrake.symbolic import trace_symbolically
 
 # With no energy in the highest modes, α is 1e-4.
 _SHARPNESS = math.log(9999)
+INDICATORS = ("modal", "lohner")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -106,11 +107,16 @@ def indicator_loop(
     coefficients: NodalCopies,
     energy: np.ndarray,
     second_shell: float | None = None,
+    kind: str = "modal",
 ) -> Loop:
-    """Return the loop that writes the modal indicator of each slot's cell into `energy`."""
+    """Return the loop that writes an indicator of each slot's cell into `energy`."""
     if second_shell is None:
         second_shell = {1: 0.0, 2: 0.1, 3: 0.1}.get(groups.cell.degree, 1.0)
-    kernel = indicator_kernel(equations, groups.cell, float(second_shell))
+    kernel = (
+        lohner_kernel(equations, groups.cell)
+        if kind == "lohner"
+        else indicator_kernel(equations, groups.cell, float(second_shell))
+    )
     return Loop(kernel, groups.comm, energy=energy, **coefficients.packed(groups))
 
 
@@ -126,7 +132,7 @@ class Blending:
         neighbours: Neighbours,
         coefficients: NodalCopies,
     ) -> None:
-        cell, self._options = evaluation_points.cell, options
+        cell, self.options = evaluation_points.cell, options
         self._groups, self._neighbours, cells = groups, neighbours, groups.cells
         self.alpha, self.data, self.constants = aligned_zeros(len(cells)), [], []
         self.follows_flow = options.alpha is None
@@ -168,7 +174,7 @@ class Blending:
             self._under_relaxation = None
 
     def _from_energy(self, energy: np.ndarray) -> np.ndarray:
-        options = self._options
+        options = self.options
         alpha = expit(_SHARPNESS * (energy / self._threshold - 1))
         alpha[alpha < options.alpha_min] = 0
         alpha[alpha > 1 - options.alpha_min] = 1
@@ -178,7 +184,7 @@ class Blending:
         return alpha
 
     def update(self, states: np.ndarray) -> None:
-        options, groups = self._options, self._groups
+        options, groups = self.options, self._groups
         if options.alpha is not None:
             return
         self._indicator(states=states.ctypes.data)

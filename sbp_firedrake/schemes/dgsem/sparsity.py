@@ -2,15 +2,11 @@
 
 from typing import NamedTuple
 
-import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from scipy.sparse import coo_array
 
-from sbp_firedrake.geometry.face_points import FacePoints
-from sbp_firedrake.geometry.hanging import MortarPoints
-from sbp_firedrake.meshes.layout import owned_nodes
-from sbp_firedrake.reference_cell import ReferenceCell
+from sbp_firedrake.geometry.connectivity import Connectivity
 
 
 def _all_pairs(groups: np.ndarray) -> list[np.ndarray]:
@@ -19,36 +15,40 @@ def _all_pairs(groups: np.ndarray) -> list[np.ndarray]:
 
 
 class Stencil(NamedTuple):
-    """A stencil keeps the couplings that the mesh lacks, to build the sparsity graph on demand."""
+    """A stencil builds the sparsity graph on demand, from the contacts of the faces."""
 
-    mesh: fd.MeshGeometry
-    cell: ReferenceCell
+    connectivity: Connectivity
     viscous: bool
-    near_nodes: np.ndarray
-    far_ranks: np.ndarray
-    far_nodes: np.ndarray
-    mortars: list[MortarPoints]
 
     def graph(self) -> PETSc.Mat:
         """Return a symmetric node-by-node matrix with the Jacobian's block sparsity pattern."""
-        comm, nodes = self.mesh.comm, owned_nodes(self.mesh, self.cell.degree)
-        starts = np.cumsum([0, *comm.allgather(nodes.size)])
-        first, points = starts[comm.rank], FacePoints(self.mesh, self.cell)
-        inner, outer = first + points.inner.node, first + points.outer.node
-        pairs = [
-            _all_pairs(first + nodes[:, self.cell.line_nodes]),
-            [inner, outer],
-            [outer, inner],
-            [first + self.near_nodes, starts[self.far_ranks] + self.far_nodes],
-        ]
-        for each in self.mortars:
-            both_sides = starts[each.ranks] + each.points.node
-            pairs.append(_all_pairs(both_sides.reshape(-1, 2 * self.cell.face_size)))
+        zones, comm = self.connectivity.zones, self.connectivity.zones.comm
+        counts = np.array(comm.allgather([each.nodes.size for each in zones.parts]))
+        # This is the first node of each rank's part of each zone.
+        starts = (counts.cumsum() - counts.ravel()).reshape(counts.shape)
+        pairs = []
+        for number, zone in enumerate(zones.parts):
+            first, links = starts[comm.rank, number], self.connectivity.links(number)
+            inner, outer = first + links.inner.node, first + links.outer.node
+            pairs += [
+                _all_pairs(first + zone.nodes[:, zone.cell.line_nodes]),
+                [inner, outer],
+                [outer, inner],
+                [first + links.near.node, starts[links.far_rank, number] + links.far.node],
+            ]
+        for _, *sides in self.connectivity.mortars():
+            pairs.append(
+                _all_pairs(
+                    np.hstack([starts[x.ranks, x.zone, None] + x.points.node for x in sides])
+                )
+            )
         rows, columns = (np.concatenate(part) for part in zip(*pairs, strict=True))
-        ours = (rows >= first) & (rows < first + nodes.size)
-        entries = np.ones(ours.sum()), (rows[ours] - first, columns[ours])
-        local = coo_array(entries, shape=(nodes.size, starts[-1])).tocsr()
+        first, sizes = starts[comm.rank, 0], (zones.size, int(counts.sum()))
+        ours = (rows >= first) & (rows < first + zones.size)
+        local = coo_array(
+            (np.ones(ours.sum()), (rows[ours] - first, columns[ours])), shape=sizes
+        ).tocsr()
         csr = (local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data)
-        graph = PETSc.Mat().createAIJ([(nodes.size, starts[-1])] * 2, csr=csr, comm=comm)
+        graph = PETSc.Mat().createAIJ([sizes] * 2, csr=csr, comm=comm)
         # The viscous terms apply the stencil twice: for the gradient, and for the divergence.
         return graph.matMult(graph).copy() if self.viscous else graph

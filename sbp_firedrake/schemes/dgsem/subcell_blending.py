@@ -9,8 +9,6 @@ from sbp_firedrake.codegen.builder import Kernel
 from sbp_firedrake.codegen.lanes import LANES, aligned_zeros
 from sbp_firedrake.codegen.loops import Loop
 from sbp_firedrake.codegen.passes import FunctionPass, LoopPass, Pass, run
-from sbp_firedrake.geometry.neighbours import Neighbours
-from sbp_firedrake.inputs.values import EvaluationPoints
 from sbp_firedrake.kernels.cells import cell_kernel
 from sbp_firedrake.kernels.faces import boundary_speed_kernel, interior_speed_kernel
 from sbp_firedrake.kernels.hanging import mortar_speed_kernel
@@ -22,7 +20,7 @@ from sbp_firedrake.kernels.subcells import (
 )
 from sbp_firedrake.schemes.dgsem.admissibility import Admissibility
 from sbp_firedrake.schemes.dgsem.layout import CALL_ARRAYS, RhsLayout
-from sbp_firedrake.schemes.dgsem.shock_capturing import Blending, ShockCapturing
+from sbp_firedrake.schemes.dgsem.shock_capturing import Blending
 from sbp_firedrake.symbolic import placeholders
 
 
@@ -56,8 +54,7 @@ class SubcellBlending:
     def __init__(
         self,
         layout: RhsLayout,
-        options: ShockCapturing,
-        evaluation_points: EvaluationPoints,
+        blending: Blending,
         arrays: dict[str, np.ndarray],
         admissibility: Admissibility,
     ) -> None:
@@ -68,11 +65,7 @@ class SubcellBlending:
             admissibility,
             layout.sources.time,
         )
-        self.has_limiter = options.positivity
-        neighbours = Neighbours(len(groups.slots), layout.points, layout.mortars)
-        self.blending = blending = Blending(
-            options, equations, evaluation_points, groups, neighbours, layout.coefficients
-        )
+        self.blending, self.has_limiter = blending, blending.options.positivity
         self._troubled, self._euler_step = np.zeros_like(blending.alpha), np.zeros(2)
         self._lowest, self._fastest = aligned_zeros(LANES), aligned_zeros(2 * LANES)
         self._inviscid_step_ratio, viscous_share = 1.0, aligned_zeros(len(blending.alpha))
@@ -120,7 +113,7 @@ class SubcellBlending:
             LoopPass(step, {"states": "states"}, turns),
         ]
         self.constants = [*step.constants, *blending.constants]
-        self._limits = options.positivity and bool(
+        self._limits = self.has_limiter and bool(
             equations.positive_quantities(placeholders("q", unknowns))
         )
         if self._limits:

@@ -16,6 +16,7 @@ from sbp_firedrake.inputs.boundaries import REST, Boundaries, Join
 from sbp_firedrake.kernels.sizes import Sizes
 from sbp_firedrake.reference_cell import ReferenceCell
 from sbp_firedrake.schemes.dgsem.boundary_part import BoundaryPart
+from sbp_firedrake.schemes.dgsem.lengths import first_node_heights
 from sbp_firedrake.symbolic import columns, evaluate, mean
 
 
@@ -24,13 +25,10 @@ def values_on_part(
     point: BoundaryPoint,
     penalty: float,
     traces: np.ndarray | None,
-    first_node: float | None,
+    has_y_plus: bool,
 ) -> SurfaceValues:
-    """Return the values on a part. For a viscous gas, `traces` holds the interior F_v·N there.
-
-    If y⁺ is wanted, `first_node` is that node's distance from the wall over its cell's thickness.
-    """
-    condition, gas, inner = part.patch.condition, point.equations, point.inner
+    """Return the values on a part. For a viscous gas, `traces` holds the interior F_v·N there."""
+    condition, gas, inner = part.data.condition, point.equations, point.inner
     area, dimension = np.linalg.norm(part.data.normals, axis=1), len(point.normal)
     normals = part.data.normals / area[:, None]
     stress, heat = np.zeros_like(normals), np.zeros_like(area)
@@ -38,7 +36,7 @@ def values_on_part(
         viscous = condition.viscous_flux(
             point, Sizes.of(point.numerical_fluxes, dimension).expand(columns(traces)) / area
         )
-        viscous += condition.penalty(point, penalty * area / part.jacobian)
+        viscous += condition.penalty(point, penalty * area / part.data.points.jacobian)
         flux = evaluate(viscous, area.shape)
         if isinstance(condition, SlipWall):
             velocity = condition.wall_velocity(point)
@@ -52,7 +50,7 @@ def values_on_part(
     pressure = condition.pressure(point) if isinstance(condition, SlipWall) else inner.pressure
     positions, areas = part.data.positions, part.data.areas
     values = SurfaceValues(positions, normals, areas, np.asarray(pressure), stress, heat)
-    if first_node is None:
+    if not has_y_plus:
         return values
     density, viscosity = np.asarray(
         evaluate([inner.density, gas.viscosity_at(inner)], area.shape)
@@ -60,8 +58,32 @@ def values_on_part(
     friction = np.linalg.norm(values.tangential_stress, axis=1)
     with np.errstate(all="ignore"):
         return replace(
-            values, y_plus=first_node * part.data.depths * np.sqrt(density * friction) / viscosity
+            values, y_plus=first_node_heights(part.data) * np.sqrt(density * friction) / viscosity
         )
+
+
+def _at_degree(cell: ReferenceCell, values: SurfaceValues, degrees: np.ndarray) -> SurfaceValues:
+    """Interpolate the values on faces of lower `degrees` to the nodes of the `cell`'s faces."""
+    if (degrees == cell.degree).all():
+        return values
+    parts = []
+    for degree in np.unique(degrees).tolist():
+        own, arrays = (
+            ReferenceCell(cell.dimension, degree),
+            values.select(degrees == degree).arrays(),
+        )
+        matrix, found = own.to_mortar(cell, 0), {}
+        for name, array in arrays.items():
+            factors = (
+                matrix * cell.face_weights[:, None] / own.face_weights
+                if name == "weights"
+                else matrix
+            )
+            by_face = array.reshape(len(array) // own.face_size, own.face_size, -1)
+            found[name] = (factors @ by_face).reshape(-1, *array.shape[1:])
+        found["normals"] /= np.linalg.norm(found["normals"], axis=1, keepdims=True)
+        parts.append(SurfaceValues(**found))
+    return joined(parts, cell.dimension)
 
 
 class Tractions:
@@ -135,6 +157,10 @@ class Tractions:
         --------
         >>> pressure = scheme.tractions(q).own("wall").pressure
         """
+        return joined([values for values, _ in self._selected(boundary)], self._cell.dimension)
+
+    def _selected(self, boundary: Any) -> list[tuple[SurfaceValues, np.ndarray]]:
+        """Return each condition's values on a boundary, with the degree at each point."""
         chosen = self._names.mask(boundary)
         for join in self._joins if boundary != REST else ():
             if self._names.count(chosen & (join.first | join.second)):
@@ -146,11 +172,10 @@ class Tractions:
             raise ValueError(
                 f"An Average has means only on walls, and {boundary!r} is not all wall."
             )
-        parts = [
-            values.select(np.repeat(chosen[part.mask], self._cell.face_size))
-            for part, values in self._values.items()
+        rows = [
+            (x, values, chosen[x.mask][x.data.points.faces]) for x, values in self._values.items()
         ]
-        return joined(parts, self._cell.dimension)
+        return [(values.select(each), x.data.points.degrees[each]) for x, values, each in rows]
 
     def whole(self, boundary: Any) -> SurfaceValues:
         """Return the values at all nodes of a boundary, on every rank.
@@ -169,5 +194,8 @@ class Tractions:
         --------
         >>> pressure = scheme.tractions(q).whole("wall").pressure
         """
-        values = joined(self._comm.allgather(self.own(boundary)), self._cell.dimension)
+        own = [_at_degree(self._cell, *each) for each in self._selected(boundary)]
+        values = joined(
+            [x for each in self._comm.allgather(own) for x in each], self._cell.dimension
+        )
         return values.select(surface_order(values.positions, values.normals, self._cell))

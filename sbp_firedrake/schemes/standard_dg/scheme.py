@@ -17,17 +17,19 @@ from sbp_firedrake.equations.parameters import Parameter
 from sbp_firedrake.equations.sources import Source
 from sbp_firedrake.equations.structure import is_nonconservative
 from sbp_firedrake.errors import MeshError, require_choice, require_integer, require_number
-from sbp_firedrake.geometry.face_points import FacePoints
-from sbp_firedrake.geometry.faces import mesh_faces
 from sbp_firedrake.geometry.groups import CellGroups
-from sbp_firedrake.geometry.metrics import compute_metrics, inverse_cell_widths
+from sbp_firedrake.geometry.metrics import checked_metrics, inverse_cell_widths
+from sbp_firedrake.geometry.zones import Zones
 from sbp_firedrake.inputs.boundaries import Boundaries
-from sbp_firedrake.inputs.boundary_data import BoundaryData
+from sbp_firedrake.inputs.boundary_data import BoundaryData, boundary_nodes
 from sbp_firedrake.inputs.coefficients import as_function, coefficient_data
 from sbp_firedrake.inputs.data import Data
+from sbp_firedrake.inputs.points import EvaluationPoints
 from sbp_firedrake.inputs.sources import all_sources
 from sbp_firedrake.meshes.coordinates import true_coordinates
+from sbp_firedrake.meshes.forest.grid import grid_of
 from sbp_firedrake.meshes.layout import nodal_space, reference_cell
+from sbp_firedrake.parallel import on_any_rank
 from sbp_firedrake.schemes.scheme import Scheme, equations_on
 from sbp_firedrake.schemes.spectrum import ModelProblem
 from sbp_firedrake.schemes.standard_dg.assembly import Assembly
@@ -120,7 +122,9 @@ class StandardDG(Scheme):
         penalty = require_number("interior_penalty", interior_penalty, above=0)
         sources = all_sources(source, equations, cell.dimension)
         _refuse_two_point_terms(equations, sources, cell.dimension)
-        metrics = compute_metrics(mesh, degree, "analytic")
+        grid = grid_of(mesh)
+        lobatto = Zones(grid, degree)
+        metrics = checked_metrics(grid, lobatto.parts[0], "analytic")
         if true_coordinates(mesh) is not mesh.coordinates:
             raise MeshError(
                 "With two cells across a period, Firedrake's periodic meshes have coordinates "
@@ -130,11 +134,11 @@ class StandardDG(Scheme):
         if quadrature_degree is None:
             quadrature_degree = collocated
         quadrature_degree = require_integer("quadrature_degree", quadrature_degree, at_least=1)
-        if mesh.comm.allreduce(len(mesh_faces(mesh).hanging)):
+        if on_any_rank(mesh.comm, grid.contacts.halved.any()):
             raise MeshError(
                 "StandardDG cannot see hanging faces. Use Discretization, or refine all cells."
             )
-        parts = Boundaries(mesh)
+        parts = Boundaries(grid)
         masks, joins = parts.assign(boundary_conditions, equations, lambda ids: "")
         if joins:
             raise ValueError(
@@ -146,14 +150,16 @@ class StandardDG(Scheme):
         at_nodes = with_rule(fd.dx, mesh, quadrature, collocated)
         scalars, vectors = (nodal_space(mesh, degree, x, variant) for x in [(), (cell.dimension,)])
         with stop_annotating():
-            mass = fd.assemble(fd.TestFunction(scalars) * at_nodes)
-            weights = fd.Function(scalars, val=mass.dat, name="weights")
+            weights = fd.assemble(fd.TestFunction(scalars) * at_nodes).dat.data_ro
             nodes = fd.Function(vectors).interpolate(mesh.coordinates)
-        super().__init__(equations, cell, nodes, weights, variant)
+        positions = nodes.dat.data_ro.reshape(-1, cell.dimension)
+        super().__init__(
+            equations, EvaluationPoints(Zones(grid, degree, variant), positions), weights
+        )
 
         penalty_scale = fd.Function(nodal_space(mesh, 0, (), "spectral"))
-        inverse_width = inverse_cell_widths(metrics, cell).max(axis=(1, 2))
-        penalty_scale.dat.data[:] = penalty * cell.size**2 * inverse_width
+        widths = inverse_cell_widths(metrics, cell)
+        penalty_scale.dat.data[:] = penalty * cell.size**2 * widths.max(axis=(1, 2))
         given, coefficients = coefficient_data(equations, self._evaluation_points)
         vector = (
             components(as_function(coefficients, self._evaluation_points)) if given.kinds else EMPTY
@@ -164,9 +170,12 @@ class StandardDG(Scheme):
         for measure in (fd.dS_h, fd.dS_v) if mesh.extruded else (fd.dS,):
             form += terms.face_term() * with_rule(measure, *rule)
 
-        all_points, boundaries = FacePoints(mesh, cell), []
+        everywhere, boundaries = EvaluationPoints(lobatto, metrics.positions), []
         for key, mask in masks.items():
-            condition, points = (boundary_conditions or {})[key], all_points.on(parts.faces[mask])
+            condition, points = (
+                (boundary_conditions or {})[key],
+                boundary_nodes(lobatto, [metrics], parts.faces[mask])[0],
+            )
             kinds = {each.kind for each in condition.data(equations).values()}
             for kind, option in [("memory", "reflecting=False"), ("depth", "wall_model=True")]:
                 if kind in kinds:
@@ -175,16 +184,14 @@ class StandardDG(Scheme):
                         f"needs, as one with {option} does. Use Discretization."
                     )
             # The data is held on LGL nodes, so that its trace depends only on the face's nodes.
-            held = _NodalData(self, condition.data(equations), points.node)
+            held = _NodalData(self, condition.data(equations), points.nodes)
             boundaries.append(
                 BoundaryData(
                     key,
                     condition,
                     equations,
-                    cell,
-                    metrics,
+                    everywhere,
                     points,
-                    all_points.opposite(points).node,
                     held.receive,
                 )
             )
@@ -201,12 +208,12 @@ class StandardDG(Scheme):
             if is_ufl(integrand := terms.source_term(each, held.vectors)):
                 form += integrand * at_nodes
         operator = Assembly(
-            terms, form, weights.dat.data_ro, CellGroups.as_numbered(mesh, cell, self._unknowns)
+            terms, form, weights, CellGroups.as_numbered(mesh, cell, self._unknowns)
         )
         model = ModelProblem(degree, variant, penalty * cell.size**2, lifts=False)
         self._complete(
             terms.numerical_fluxes,
-            metrics,
+            [widths],
             model,
             operator,
             boundaries,
@@ -214,6 +221,7 @@ class StandardDG(Scheme):
             [*source_data, given],
             coefficients,
         )
+        self._check_inputs()
 
 
 def _refuse_two_point_terms(equations: Equations, sources: list[Source], dimension: int) -> None:

@@ -16,9 +16,10 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from sbp_firedrake.codegen.loops import compile_with_petsc
+from sbp_firedrake.geometry.zones import Zones
 
-NODES_PER_CELL = "sbp_nodes_per_cell"
-_ARRAYS = ("starts", "columns", "sides", "order", "inverses")
+ZONES = "sbp_zones"
+_ARRAYS = ("starts", "columns", "sides", "order", "firsts", "owners", "offsets", "inverses")
 
 
 class _Factors(ctypes.Structure):
@@ -29,9 +30,10 @@ class _Factors(ctypes.Structure):
 
 
 @cache
-def _library(nodes: int, unknowns: int) -> ctypes.CDLL:
+def _library(nodes: int, unknowns: int, is_uniform: bool) -> ctypes.CDLL:
     code = files(__package__).joinpath("cell_ilu.c").read_text()
-    sizes = f"#define NODES {nodes}\n#define UNKNOWNS {unknowns}\n"
+    sizes = f"#define MOST_NODES {nodes}\n#define UNKNOWNS {unknowns}\n"
+    sizes += f"#define IS_UNIFORM {is_uniform:d}\n"
     return compile_with_petsc(sizes + code, MPI.COMM_SELF)
 
 
@@ -41,23 +43,45 @@ class CellFactors:
     Attributes
     ----------
     blocks
-        The inverse of each cell's pivot, by columns. Before `factor` it may hold further entries
-        of the cells' own blocks, which the matrix then need not store.
+        The inverse of each cell's pivot, by columns and in one flat array. Before `factor` it may
+        hold further entries of the cells' own blocks, which the matrix then need not store.
+    by_zone
+        Each zone's part of `blocks`, as (cells, nodes, unknowns, nodes, unknowns).
     """
 
-    def __init__(self, matrix: PETSc.Mat, nodes: int) -> None:
-        self._matrix, self._nodes, unknowns = matrix, nodes, matrix.getBlockSize()
+    def __init__(self, matrix: PETSc.Mat, zones: Zones) -> None:
+        self._matrix, self._zones, unknowns = matrix, zones, matrix.getBlockSize()
         self._starts, self._columns = matrix.getRowIJ(compressed=True)
-        cells = (len(self._starts) - 1) // nodes
-        self.blocks: np.ndarray = np.zeros((cells, nodes, unknowns, nodes, unknowns), np.float32)
-        self._library = _library(nodes, unknowns)
+        cells, sizes, self._firsts = (
+            zones.grid.count,
+            np.diff(zones.starts),
+            zones.starts.astype(np.intc),
+        )
+        self._owners = np.arange(cells, dtype=np.intc).repeat(sizes)
+        self._offsets = np.r_[0, (unknowns * sizes) ** 2].cumsum(dtype=np.int64)
+        self.blocks: np.ndarray = np.zeros(self._offsets[-1], np.float32)
+        parts = np.split(self.blocks, self._offsets[np.cumsum([len(x.cells) for x in zones.parts])])
+        self.by_zone = [
+            x.reshape(-1, *[zone.cell.node_count, unknowns] * 2)
+            for x, zone in zip(parts, zones.parts, strict=False)
+        ]
+        self._library = _library(zones.top.node_count, unknowns, zones.is_uniform)
         self._order, self._sides = self._elimination_order(cells)
-        arrays = self._starts, self._columns, self._sides, self._order, self.blocks
+        arrays = (
+            self._starts,
+            self._columns,
+            self._sides,
+            self._order,
+            self._firsts,
+            self._owners,
+            self._offsets,
+            self.blocks,
+        )
         self._factors = _Factors(cells, *(x.ctypes.data for x in arrays))
 
     def _elimination_order(self, cells: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the cells' order, and whether each block lies in L, D or U, as −1, 0 or 1."""
-        starts, others = self._starts[:: self._nodes], self._columns // self._nodes
+        starts, others = self._starts[self._firsts], self._owners[self._columns]
         graph = csr_array((np.ones(len(others), bool), others.copy(), starts.copy()), (cells,) * 2)
         graph.sum_duplicates()
         # In the mesh's own order, the thin cells of a C-grid's wake take ten times the iterations.
@@ -78,7 +102,10 @@ class CellFactors:
         self, whole: PETSc.Mat, scale: np.ndarray, weights: np.ndarray, coarse: PETSc.Mat
     ) -> None:
         """Add to `coarse` the sums over each pair of cells, with `weights` for the rows."""
-        self._call("Restrict", whole, scale, weights, ctypes.c_void_p(coarse.handle))
+        runs = self._zones.runs
+        self._call(
+            "Restrict", whole, scale, weights, ctypes.c_void_p(coarse.handle), runs, len(runs)
+        )
 
     def factor(self, scale: np.ndarray | None = None) -> bool:
         """Factor the matrix plus any `scale` times the rows of `blocks`. False means singular."""
@@ -97,7 +124,7 @@ class CellILU:
     def setUp(self, pc: PETSc.PC) -> None:
         if self._factors is None:
             matrix = pc.getOperators()[1]
-            self._factors = CellFactors(matrix, matrix.getAttr(NODES_PER_CELL))
+            self._factors = CellFactors(matrix, matrix.getAttr(ZONES))
         if not self._factors.factor():
             pc.setFailedReason(PETSc.PC.FailedReason.FACTOR_NUMERIC_ZEROPIVOT)
 

@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from sbp_firedrake.schemes.system import System
-from sbp_firedrake.solvers.newton.cell_ilu import NODES_PER_CELL
+from sbp_firedrake.solvers.newton.cell_ilu import ZONES
 from sbp_firedrake.solvers.newton.direct import Direct, can_factor
 from sbp_firedrake.solvers.newton.two_level import TwoLevel
 from sbp_firedrake.solvers.run.petsc_callbacks import Callbacks
@@ -68,7 +68,9 @@ class NewtonSystem:
         A context in which shock capturing's blending coefficient α is computed.
     """
 
-    def __init__(self, system: System, q: fd.Function, callbacks: Callbacks, mat_type: str) -> None:
+    def __init__(
+        self, system: System, q: fd.Function | None, callbacks: Callbacks, mat_type: str
+    ) -> None:
         self._system, self._q, self._shape = system, q, (-1, system.unknowns)
         # Finite differences include the terms that the exact linearization leaves out.
         self._by_differences = bool(system.blending or system.terms_missing_from_jacobian(q))
@@ -91,7 +93,7 @@ class NewtonSystem:
         if mat_type == "aij":
             matrix.convert(mat_type)
         matrix.assemble()
-        matrix.getDiagonalBlock().setAttr(NODES_PER_CELL, system.values_per_cell // system.unknowns)
+        matrix.getDiagonalBlock().setAttr(ZONES, system.zones)
         return matrix
 
     def linearize_at(
@@ -154,7 +156,7 @@ class NewtonSystem:
         diagonal.destroy()
         if self._levels:
             self._levels.factor(-self._row_scaling, ksp.getOptionsPrefix())
-            if ksp.getPC().getPythonContext() is None:
+            if ksp.getPC().getPythonContext() is not self._levels:
                 ksp.getPC().setPythonContext(self._levels)
 
     def _multiply(self, direction: np.ndarray, product: np.ndarray) -> bool:

@@ -58,24 +58,32 @@ class TwoLevel:
         self._system, unknowns = system, system.unknowns
         self.matrix = system.linearization.new_matrix(omits_cells=True)
         self.matrix.assemble()
-        nodes = system.values_per_cell // unknowns
-        self._factors = CellFactors(self.matrix.getDiagonalBlock(), nodes)
-        self.blocks, self._shape = self._factors.blocks, (-1, nodes, unknowns)
+        self._factors = CellFactors(self.matrix.getDiagonalBlock(), system.zones)
+        self.blocks, cells = self._factors.blocks, system.zones.grid.count
+        self._counts = np.diff(system.zones.starts)
         self._coarse = coarse = PETSc.Mat().create(system.comm)
-        coarse.setSizes([(len(self.blocks) * unknowns, None)] * 2, bsize=unknowns)
+        coarse.setSizes([(cells * unknowns, None)] * 2, bsize=unknowns)
         coarse.setType("aij")
         coarse.setUp()
         self._ksp, self._is_set_up = PETSc.KSP().create(system.comm), False
         self._solution, self._right = coarse.createVecs()
         self._product = self.matrix.createVecLeft()
 
+    def _by_zone(self, values: np.ndarray) -> list[np.ndarray]:
+        """Return each zone's part of some nodal values, as (cells, nodes, unknowns)."""
+        rows = values.reshape(-1, unknowns := self._system.unknowns)
+        return [rows[x.span].reshape(*x.nodes.shape, unknowns) for x in self._system.zones.parts]
+
     def factor(self, scale: np.ndarray, prefix: str | None) -> None:
         """Factor both levels, where `scale` is on the rows of `matrix` and not yet on `blocks`."""
-        volumes, coarse = self._system.weights.reshape(self._shape[:2]), self._coarse
-        weights = (volumes / volumes.sum(axis=1, keepdims=True)).reshape(-1, 1) / scale
-        self._weights = np.ascontiguousarray(weights).reshape(self._shape)
+        system, coarse = self._system, self._coarse
+        volumes = np.add.reduceat(system.weights, system.zones.starts[:-1]).repeat(self._counts)
+        self._weights = np.ascontiguousarray((system.weights / volumes)[:, None] / scale)
         # These are the blocks times E, by columns.
-        self._row_sums = self.blocks.sum(axis=1, dtype=float) * scale.reshape(self._shape)[:, None]
+        self._row_sums = [
+            blocks.sum(axis=1, dtype=float) * rows[:, None]
+            for blocks, rows in zip(self._factors.by_zone, self._by_zone(scale), strict=True)
+        ]
         if self._is_set_up:
             coarse.zeroEntries()
         self._factors.restrict(self.matrix, scale, self._weights, coarse)
@@ -94,17 +102,23 @@ class TwoLevel:
         if self._is_singular:
             x.set(np.inf)
             return
-        right = b.array_r.reshape(self._shape)
-        self._right.array[:] = np.einsum("cnk,cnk->ck", self._weights, right).ravel()
+        pairs = zip(self._by_zone(self._weights), self._by_zone(b.array_r), strict=True)
+        self._right.array[:] = np.concatenate(
+            [np.einsum("cnk,cnk->ck", *x) for x in pairs], axis=None
+        )
         self._ksp.solve(self._right, self._solution)
         if not np.isfinite(self._solution.norm()):  # The ILU may do well enough by itself.
             self._solution.set(0)
-        means = self._solution.array_r.reshape(-1, 1, self._shape[2])
-        x.array.reshape(self._shape)[...] = means
+        means = self._solution.array_r.reshape(-1, self._system.unknowns)
+        x.array[:] = spread = means.repeat(self._counts, axis=0).ravel()
         self.matrix.mult(x, self._product)
-        rest = right - np.einsum("ck,cknu->cnu", means[:, 0], self._row_sums)
-        self._factors.solve(rest.ravel() - self._product.array_r, x.array)
-        x.array.reshape(self._shape)[...] += means
+        rest = b.array_r - self._product.array_r
+        for part, own, sums in zip(
+            self._by_zone(rest), self._by_zone(spread), self._row_sums, strict=True
+        ):
+            part -= np.einsum("ck,cknu->cnu", own[:, 0], sums)
+        self._factors.solve(rest, x.array)
+        x.array[:] += spread
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         viewer.printfASCII("Block ILU(0) on each rank, after this solver at degree 0:\n")

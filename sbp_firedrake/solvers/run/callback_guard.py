@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sbp_firedrake.inputs.dependencies import checksum
+from sbp_firedrake.checksums import checksum
 from sbp_firedrake.parallel import on_any_rank
 from sbp_firedrake.solvers.run.schedule import Callback, Output, Run, served_callbacks
 

@@ -35,6 +35,8 @@ class RunRecord:
         True if the steps are iterations, all at one time and with dt = 0.
     stop_requested
         An output sets this on all ranks, for the solver to end this `solve` with its final outputs.
+    adaptivity
+        The plain settings of the run's `Adaptivity`, if it has one.
     edits
         The number of times that the user has changed q between two calls of `solve`.
     files
@@ -60,6 +62,7 @@ class RunRecord:
     stop_requested: bool = False
     data_reads_q: bool = False
     data_reads_clock: bool = False
+    adaptivity: dict[str, Any] | None = None
     edits: int = 0
     files: set[Path] = field(default_factory=set)
     backup_numbers: dict[Path, int] = field(default_factory=dict)
@@ -78,10 +81,6 @@ class Run(Protocol):
 
     Attributes
     ----------
-    scheme : Discretization or StandardDG
-        The discretization in space.
-    q : firedrake.Function
-        The current conserved variables.
     record : RunRecord
         The outputs' own bookkeeping.
 
@@ -92,9 +91,15 @@ class Run(Protocol):
     >>> stepper.solve(1.0, outputs=sbp.Callback(report, every_steps=100))
     """
 
-    scheme: Scheme
-    q: fd.Function
     record: RunRecord
+
+    @property
+    def scheme(self) -> Scheme:
+        """This is the present discretization in space."""
+
+    @property
+    def q(self) -> fd.Function:
+        """These are the present conserved variables."""
 
     @property
     def t(self) -> float:
@@ -176,6 +181,9 @@ class Output(ABC):
 
     def begin(self, run: Run) -> None:  # noqa: B027
         """Back up an earlier run's files. A `solve` calls this once all outputs are prepared."""
+
+    def follow_mesh(self, run: Run) -> None:  # noqa: B027
+        """Renew all that depends on the mesh, which has been adapted since the last call."""
 
     def after_step(self, run: Run) -> None:
         """Take note of q after each step and each edit by the user, if this `follows_steps`."""

@@ -37,6 +37,7 @@ class Writer:
         self.follows_steps = bool(self._followers)
         self._guard = CallbackGuard(run, self.outputs)
         self._claims = [claim for output in self.outputs if (claim := output.claim())]
+        self._on_old_mesh: list[Output] = []
 
     def prepare(self) -> None:
         """Raise now if any output cannot be written. No file is changed."""
@@ -54,6 +55,12 @@ class Writer:
         for output in self.outputs:
             output.begin(self._run)
         self._guard.begin()
+
+    def notice_new_mesh(self) -> None:
+        """Have the outputs follow an adapted mesh, each only once it needs to."""
+        self._on_old_mesh = [each for each in self.outputs if not each.follows_steps]
+        for output in self._followers:
+            output.follow_mesh(self._run)
 
     def after_step(self) -> None:
         """Show q to the outputs that need every step."""
@@ -78,6 +85,9 @@ class Writer:
         """Write the `outputs` in order. A `Callback` may change q and the scheme's data."""
         self._guard.expect(outputs)
         for output in outputs:
+            if output in self._on_old_mesh:
+                output.follow_mesh(self._run)
+                self._on_old_mesh.remove(output)
             if isinstance(output, Callback):
                 self._guard.call(output)
             else:

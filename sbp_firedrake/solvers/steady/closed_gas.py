@@ -151,10 +151,7 @@ class ClosedGas:
         damping = -region.integral(np.einsum("nma,bnm->nab", motions @ sliding, responses))
         if not np.isfinite(damping).all():
             return []
-        speeds = (
-            self._inverse_steps[:: system.evaluation_points.cell.node_count]
-            / system.scales.inverse_spacing
-        )
+        speeds = self._inverse_steps[system.zones.starts[:-1]] / system.scales.inverse_spacing
         allowed = 10 * system.comm.allreduce(crossing.T * (areas * speeds[cells]) @ crossing)
         allowed += 1e-9 * region.integral(self._inverse_steps[region.nodes, None, None] * squares)
         values, free = eigh((damping + damping.T) / 2, sliding.T @ allowed @ sliding)
@@ -195,7 +192,7 @@ class ClosedGas:
         points = np.empty((0, system.dimension))
         parts = [(points, points, np.empty(0), np.empty(0, int))]
         for data in system.boundaries:
-            own = np.isin(data.cells * system.evaluation_points.cell.node_count, region.nodes)
+            own = np.isin(data.nodes, region.nodes)
             slips = isinstance(data.condition, SlipWall)
             if region.largest(own) and (not slips or isinstance(data.condition, NoSlipWall)):
                 return None

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 from firedrake.petsc import PETSc
 
-from sbp_firedrake.meshes.layout import owned_nodes
 from sbp_firedrake.meshes.numbering import connected_components
 from sbp_firedrake.schemes.system import System
 
@@ -36,16 +35,24 @@ def connected_regions(system: System, jacobian: PETSc.Mat) -> list[Region]:
 
     The Jacobian's sparsity holds every kind of link: periodic, hanging and between ranks.
     """
-    comm, points, cell_size = system.comm, system.evaluation_points, system.values_per_cell
-    first_row, cell_count = jacobian.getOwnershipRange()[0], jacobian.getSize()[0] // cell_size
+    comm, zones, unknowns = system.comm, system.zones, system.unknowns
+    first, cell_count = (
+        jacobian.getOwnershipRange()[0] // unknowns,
+        comm.allreduce(zones.grid.count),
+    )
     # Each face of a cell has one of two opposite corners.
-    corners = owned_nodes(points.mesh, points.cell.degree)[:, [0, -1]]
-    rows = first_row + system.unknowns * corners.ravel().astype(int)
-    neighbours = [list(set((jacobian.getRow(row)[0] // cell_size).tolist())) for row in rows]
-    cells = np.repeat(rows // cell_size, [len(each) for each in neighbours])
-    links = comm.gather(np.array([cells, [x for each in neighbours for x in each]], dtype=int))
+    corners = np.concatenate(
+        [first + x.span.start + x.nodes[:, [0, -1]].astype(int) for x in zones.parts], axis=None
+    )
+    neighbours = [jacobian.getRow(unknowns * node)[0][::unknowns] // unknowns for node in corners]
+    nodes = (
+        np.repeat(corners, [len(each) for each in neighbours]),
+        np.concatenate([corners[:0], *neighbours]),
+    )
+    own, other = map(zones.cells_of, nodes)
+    links = comm.gather(np.array(np.divmod(np.unique(own * cell_count + other), cell_count)))
     labels = comm.bcast(
         None if links is None else connected_components(cell_count, *np.hstack(links))
     )
-    own = np.repeat(labels[first_row // cell_size :][: len(corners)], points.cell.node_count)
+    own = labels[zones.cells_of(first + np.arange(zones.size))]
     return [Region(system, np.flatnonzero(own == label)) for label in range(labels.max() + 1)]

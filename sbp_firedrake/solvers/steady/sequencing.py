@@ -33,6 +33,8 @@ def obstacle(scheme: Scheme, q: fd.Function) -> str | None:
     """Return what keeps a solve from starting at a lower degree, if anything does."""
     if type(scheme) is not Discretization:
         return f"a {type(scheme).__name__}"
+    if not scheme.system.zones.is_uniform:
+        return "a degree that varies between the cells"
     return "data that is written in q" if scheme.system.inputs.reads(q) else None
 
 

@@ -17,6 +17,9 @@ from sbp_firedrake.inputs.variables import stamp, time_of
 from sbp_firedrake.parallel import on_any_rank, raise_if_any_rank_failed, require_agreement, warn
 from sbp_firedrake.schemes.annotation import record_refusal
 from sbp_firedrake.schemes.scheme import Scheme
+from sbp_firedrake.schemes.solution import Solution
+from sbp_firedrake.solvers.adaptation.cycle import Adapter
+from sbp_firedrake.solvers.adaptation.options import Adaptivity, settings_of
 from sbp_firedrake.solvers.newton.options import SteadyOptions
 from sbp_firedrake.solvers.run.failures import reason_name, why_not_steady
 from sbp_firedrake.solvers.run.petsc_callbacks import Callbacks
@@ -36,7 +39,7 @@ _RESTART = _Reason.DIVERGED_INNER
 _DRIFTS = _Reason.DIVERGED_LOCAL_MIN
 # A smaller relative change of an integral that nothing determines is not worth a warning.
 _NEGLIGIBLE_CHANGE = 1e-6
-# From the solution at a lower degree, the steps can be almost Newton's at once.
+# From a solution of lower degree or on a coarser mesh, the steps can be almost Newton's at once.
 _CFL_FROM_LOWER_DEGREE = 1e5
 
 
@@ -63,22 +66,21 @@ class SteadySolver:
     lower_degrees : bool, optional
         Whether to solve at a lower degree first, and start from that solution. By default it does
         so from a uniform stream, with 40,000 unknowns or more and no shock capturing.
+    adaptivity : Adaptivity, optional
+        With it, `solve` adapts the mesh to each steady state and solves again, until no cell
+        changes. The given `q` is then left alone.
 
     Attributes
     ----------
-    scheme : Discretization or StandardDG
-        The scheme, which cannot be replaced.
-    q : firedrake.Function
-        The current iterate.
     snes : petsc4py.PETSc.SNES
-        The underlying PETSc nonlinear solver.
+        The underlying PETSc nonlinear solver. Each adapted mesh has a new one.
     steps : int
         The number of Newton steps taken, over all calls of `solve`.
     lower_steps : int
         The number of further steps that were taken at lower degrees.
     residuals : list of float
         The residual norm at the start of the last `solve` and after each of its steps, relative to
-        the first.
+        the first. With adaptivity they are those on the last mesh.
 
     Notes
     -----
@@ -108,6 +110,7 @@ class SteadySolver:
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str | None = None,
         lower_degrees: bool | None = None,
+        adaptivity: Adaptivity | None = None,
     ) -> None:
         if not isinstance(scheme, Scheme):
             raise TypeError(f"scheme must be a Discretization or a StandardDG, not {scheme!r:.80}.")
@@ -119,28 +122,50 @@ class SteadySolver:
         require_agreement(scheme.comm, "lower_degrees", repr(lower_degrees))
         if lower_degrees and (obstacle := sequencing.obstacle(scheme, q)):
             raise ValueError(f"lower_degrees=True cannot go with {obstacle}.")
-        self.scheme, self.q, self.steps, self.lower_steps = scheme, q, 0, 0
-        self._lower_degrees = lower_degrees
+        self.steps, self.lower_steps, self._lower_degrees = 0, 0, lower_degrees
         self.residuals: list[float] = []
-        self.record = RunRecord(self.t, is_steady=True)
-        self._options = SteadyOptions(scheme.system, solver_parameters, options_prefix)
+        self.record = RunRecord(time_of(q), is_steady=True)
+        self._parameters, self._first_inputs = (solver_parameters, options_prefix), [q, scheme.mesh]
+        self._adapter = adapter = None if adaptivity is None else Adapter(adaptivity, scheme, q)
+        solution = Solution.of_function(scheme, q)
+        if adapter:
+            adapter.is_implicit, self.record.adaptivity = True, settings_of(adapter.options)
+            cycles = 0 if adapter.options.initial is None else adapter.most_cycles
+            with stop_annotating():
+                solution = adapter.start(scheme, q, time_of(q), cycles)
+        self._move_to(solution)
+
+    def _move_to(self, solution: Solution) -> None:
+        self._solution, system = solution, solution.scheme.system
+        self._options = SteadyOptions(system, *self._parameters)
         # On several ranks PETSc keeps the matrices of dropped solvers until it is told.
-        PETSc.garbage_cleanup(scheme.comm)
-        self.snes, self._callbacks = PETSc.SNES().create(comm=scheme.comm), Callbacks()
+        PETSc.garbage_cleanup(system.comm)
+        self.snes, self._callbacks = PETSc.SNES().create(comm=system.comm), Callbacks()
         with stop_annotating():
             self._newton = PseudoTransientNewton(
-                scheme.system, q, self.snes, self._callbacks, self._options.mat_type
+                system, self.q, self.snes, self._callbacks, self._options.mat_type
             )
         self._options.set_up(self.snes)
         test = self._callbacks.guard(self._after_step)
         self.snes.setConvergenceTest(lambda snes, its, norms: _or_restart(test(its, norms[2])))
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in ("scheme", "q") and getattr(self, name, value) is not value:
+        if name not in ("scheme", "q"):
+            super().__setattr__(name, value)
+        elif getattr(self, name) is not value:
             raise AttributeError(
                 f"A solver's {name} is fixed. Use solver.q.assign(...), or make a new solver."
             )
-        super().__setattr__(name, value)
+
+    @property
+    def scheme(self) -> Scheme:
+        """This is the present scheme, which only adaptation replaces."""
+        return self._solution.scheme
+
+    @property
+    def q(self) -> fd.Function:
+        """This is the present iterate."""
+        return self._solution.function
 
     @property
     def t(self) -> float:
@@ -197,34 +222,64 @@ class SteadySolver:
         try:
             with at_time(self.t), stop_annotating(), self._stops:
                 self.record.edits += self._notice_changes()
-                self.scheme._check_walls(self.q)
+                self.scheme._check_walls(self._solution.values, self.t)
                 writer.begin()
                 with writer.saving_if_interrupted(self._stops):
                     self._write(writer.at_start)
-                    reason = self._iterate()
+                    reason = self._solve_and_adapt()
                 failure = self._restore_best_state(reason) if reason < 0 else None
                 caveats = [] if failure or reason == _Reason.CONVERGED_ITS else self._caveats()
                 writer.write(writer.outputs)
         finally:
-            inputs = [self.q, self.scheme.mesh, *self.scheme.system.inputs.terminals]
+            inputs = [self.q, *self._first_inputs, *self.scheme.system.inputs.terminals]
             record_refusal("a SteadySolver", inputs, self.q)
         if failure:
             raise ConvergenceError(*failure)
-        self.scheme._check_walls(self.q)
+        self.scheme._check_walls(self._solution.values, self.t)
         for message in caveats:
             warn(self.scheme.comm, message)
 
-    def _iterate(self) -> int:
+    def _solve_and_adapt(self) -> int:
+        """Solve on each mesh in turn, and return the converged reason on the last."""
+        adapter, tries_lower_degree = self._adapter, self._lower_degrees
+        if tries_lower_degree is None:
+            tries_lower_degree = sequencing.is_worthwhile(self.scheme, self.q)
+        reason, cycles = self._iterate(self._options.first_cfl, tries_lower_degree), 0
+        while adapter and reason > 0 and reason != _Reason.CONVERGED_ITS:
+            # Later cycles only refine, so that they cannot undo each other without end.
+            coarsens, cycles = cycles < adapter.most_cycles, cycles + 1
+            if not (
+                adapted := adapter.cycle(
+                    self._solution, self.t, adapter.options.buffer or 0, coarsens=coarsens
+                )
+            ):
+                break
+            tolerances, has_shocks = self.snes.getTolerances(), self.scheme.system.blending
+            del self._newton
+            self._move_to(adapted.solution)
+            self.snes.setTolerances(*tolerances)
+            self._notice_changes()
+            self._writer.notice_new_mesh()
+            self.residuals, self.record.edits = [], self.record.edits + 1
+            cells, nodes = self.scheme.comm.allreduce(
+                np.array([(zones := self.scheme.system.zones).grid.count, zones.size])
+            )
+            if self._progress and self.scheme.comm.rank == 0:
+                print(f"on {cells} cells, with {nodes} nodes:", flush=True)
+            reason = self._iterate(
+                max(self._options.first_cfl, 0 if has_shocks else _CFL_FROM_LOWER_DEGREE), False
+            )
+        return reason
+
+    def _iterate(self, first_cfl: float, tries_lower_degree: bool) -> int:
         newton, self._first_norm, self._is_stale = self._newton, 0.0, True
-        newton.cfl, self._frozen_at = self._options.first_cfl, 0
+        newton.cfl, self._frozen_at = first_cfl, 0
         self.scheme.rhs(self.q)  # This raises with the position, if dq/dt is not finite.
-        self._tries_lower_degree = self._lower_degrees
-        if self._lower_degrees is None:
-            self._tries_lower_degree = sequencing.is_worthwhile(self.scheme, self.q)
+        self._tries_lower_degree = tries_lower_degree
         with self._options.inserted():
             while True:
                 if self._is_stale:
-                    newton.start(self.scheme.states(self.q), self.t)
+                    newton.start(self._solution.values, self.t)
                     self._first_round_off, self._last_halved = newton.round_off(), math.inf
                     self._best, self._is_stale = (math.inf, newton.states.copy(), self.steps), False
                 self.snes.solve(None, newton.vector)
@@ -330,17 +385,21 @@ class SteadySolver:
             print(line, flush=True)
 
     def _copy_to_q(self, states: np.ndarray) -> None:
-        self.q.dat.data.reshape(states.shape)[...] = states
+        self._solution.values[...] = states
+        self._solution.publish()
         stamp(self.q, self.t)
 
     def _notice_changes(self) -> bool:
         """Re-evaluate any data that has changed, and return whether the user has changed q."""
         system = self.scheme.system
-        states = self.scheme.physical_states(self.q, self.t)
+        self.scheme.physical_states(self.q, self.t)
+        self._solution.take_changes()
         system.memory.forget(self.q)
         system.refresh_for(self.q, self.t)
         self.record.data_reads_q = system.inputs.reads(self.q)
-        return on_any_rank(system.comm, not np.array_equal(states, self._newton.states))
+        return on_any_rank(
+            system.comm, not np.array_equal(self._solution.values, self._newton.states)
+        )
 
     def _write(self, outputs: list[Output]) -> bool:
         """Write the `outputs`, and return whether they have changed q or any data."""

@@ -48,7 +48,7 @@ class Hooks:
         _registered.add(name)
 
     def checksum(self, values: np.ndarray) -> int:
-        """Return a checksum that changes with any bit, unlike that of `inputs.dependencies`."""
+        """Return a checksum that changes with any bit, unlike that of `checksums`."""
         return self._library.Checksum(values.ctypes, ctypes.c_size_t(values.size))
 
     def _call(self, name: str, *arguments: Any) -> None:

@@ -1,11 +1,10 @@
 """The equations that an implicit TS solves in each stage, and their Jacobian."""
 
-import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
 from sbp_firedrake.errors import ConvergenceError
-from sbp_firedrake.schemes.system import System
+from sbp_firedrake.schemes.solution import Solution
 from sbp_firedrake.solvers.newton.linear_system import NewtonSystem, residual_scaling
 from sbp_firedrake.solvers.newton.options import matrix_type, warn_of_unused
 from sbp_firedrake.solvers.run.failures import reason_name
@@ -33,14 +32,16 @@ class ImplicitStages:
         self,
         ts: PETSc.TS,
         hooks: Hooks,
-        system: System,
-        q: fd.Function,
+        solution: Solution,
         options: StepperOptions,
         callbacks: Callbacks,
     ) -> None:
-        self._ts, self._system, self._options, self._q = ts, system, options, q
+        self._ts, self._system, self._options = ts, solution.scheme.system, options
+        self._states = solution.values
         self._hooks = hooks
-        self._linear = NewtonSystem(system, q, callbacks, matrix_type(options.given))
+        self._linear = NewtonSystem(
+            self._system, solution.existing, callbacks, matrix_type(options.given)
+        )
         self._has_solved, self._has_checked_options, self._assembled_shift = False, False, 0.0
         is_fixed_bdf = options.bdf_order > 1 and not options.adaptive
         self._bdf_start = BDFStart(options.bdf_order) if is_fixed_bdf else None
@@ -59,7 +60,7 @@ class ImplicitStages:
 
     def restart(self) -> None:
         """Forget the earlier steps, and scale the residual by the present state."""
-        self._magnitudes = self._system.magnitudes(self._q.dat.data_ro.ravel())
+        self._magnitudes = self._system.magnitudes(self._states.ravel())
         self._row_scaling = residual_scaling(self._system, self._magnitudes)
         if self._bdf_start:
             self._bdf_start.steps.clear()

@@ -14,7 +14,7 @@ from sbp_firedrake.errors import ConvergenceError, NonPhysicalStateError
 from sbp_firedrake.inputs.validity import Violation
 from sbp_firedrake.parallel import on_any_rank
 from sbp_firedrake.schemes.scales import SpectralRadii
-from sbp_firedrake.schemes.system import System
+from sbp_firedrake.schemes.solution import Solution
 from sbp_firedrake.solvers.run.petsc_callbacks import Callbacks
 from sbp_firedrake.solvers.stepping.hooks import Hooks
 from sbp_firedrake.solvers.stepping.implicit import ImplicitStages
@@ -63,29 +63,25 @@ class Integrator:
 
     def __init__(
         self,
-        system: System,
-        q: fd.Function,
+        solution: Solution,
         parameters: Mapping[str, Any] | None,
         prefix: str | None,
         relaxes: bool,
         has_local_steps: bool,
     ) -> None:
-        self.system, self._q, self.data_reads_q = system, q, False
+        self.system = system = solution.scheme.system
+        self.data_reads_q = False
         self.ts = PETSc.TS().create(comm=system.comm)
         self._hooks = Hooks(self.ts, system.comm)
         self.options = configure(self.ts, system, parameters, prefix, has_local_steps)
-        self.state, self._is_fused = PackedState(q, system.groups), self.options.fused
+        self.state, self._is_fused = PackedState(solution), self.options.fused
         self._is_attempting = False
-        self.vector = PETSc.Vec().createWithArray(self.states, comm=system.comm)
-        self.ts.setSolution(self.vector)
         self.tolerances = Tolerances(self.ts, self._hooks, self.options, system)
         self.relaxation: Relaxation | None = None
         self.local: LocalSteps | None = None
         self._reduction = 1.0
-        if has_local_steps:
-            if relaxes:
-                raise ValueError("local_steps cannot go with relaxation.")
-            self.local = LocalSteps(system, self.state, self.options.number("ts_cfl", 1.0))
+        if has_local_steps and relaxes:
+            raise ValueError("local_steps cannot go with relaxation.")
         if relaxes:
             require_relaxable(self.ts, self.options)
             tableau = self.tableau()
@@ -96,14 +92,36 @@ class Integrator:
         self._end_is_checked, self._euler_step, self.positive_step = False, 0.0, math.inf
         self.is_restarting, self._before = True, (0.0, 0)
         self._implicit: ImplicitStages | None = None
+        self._bind(has_local_steps)
+        if self.options.fused:
+            self._hooks.take_over_stages(_weakly(self._own_step), _weakly(self._finish))
+
+    def _bind(self, has_local_steps: bool) -> None:
+        """Make all that has the size of the states."""
+        self.vector = PETSc.Vec().createWithArray(self.states, comm=self.system.comm)
+        self.ts.setSolution(self.vector)
+        if has_local_steps:
+            self.local = LocalSteps(self.system, self.state, self.options.number("ts_cfl", 1.0))
         if self.options.implicit:
             self._implicit = ImplicitStages(
-                self.ts, self._hooks, system, q, self.options, self._callbacks
+                self.ts, self._hooks, self.state.solution, self.options, self._callbacks
             )
         else:
             self.ts.setRHSFunction(_weakly(self._petsc_rhs))
-        if self.options.fused:
-            self._hooks.take_over_stages(_weakly(self._own_step), _weakly(self._finish))
+
+    def move_to(self, solution: Solution) -> None:
+        """Go on from a `solution` on another mesh, with the same TS."""
+        self.tolerances.move_to(solution.scheme.system)
+        self.system = solution.scheme.system
+        self._runge_kutta.clear()
+        self.ts.reset()
+        if not self._is_fused:  # The DM keeps work vectors of the old size.
+            self.ts.setDM(PETSc.DMShell().create(self.system.comm))
+        self.state.move_to(solution)
+        if self.relaxation:
+            self.relaxation.move_to(self.system)
+        self._bind(self.local is not None)
+        self.restart()
 
     @property
     def states(self) -> np.ndarray:
@@ -111,7 +129,7 @@ class Integrator:
         return self.state.unpacked()
 
     def spectral_radii(self) -> SpectralRadii:
-        if not self._runge_kutta:  # Nothing else keeps q in the system's layout.
+        if self.local or not self._is_fused:  # Nothing else keeps q in the system's layout.
             return self.system.spectral_radii(self.states)
         return self.system.scales(self.state.packed())
 
@@ -122,12 +140,18 @@ class Integrator:
             is_packed = bool(self._runge_kutta)
             system.renew_mesh_maxima(self.state.packed() if is_packed else self.states, is_packed)
         if system.memory:
-            self.state.unpacked()
-            system.memory.advance(self._q, step, system.boundary_point, self.ts.getTime())
+            system.memory.advance(
+                self._q,
+                self.states.reshape(-1, system.unknowns),
+                step,
+                system.boundary_point,
+                self.ts.getTime(),
+            )
 
     def restart_memory(self) -> None:
         """Start the boundary conditions' memory from the present state."""
-        self.system.memory.forget(self._q)
+        if self.system.memory:
+            self.system.memory.forget(self._q)
         self.follow_state()
 
     def monitor(self) -> None:
@@ -135,6 +159,10 @@ class Integrator:
         if self._hooks.has_monitors:
             self.state.hand_over()
             self.ts.monitor(self.ts.getStepNumber(), self.ts.getTime(), self.vector)
+
+    @property
+    def _q(self) -> fd.Function:
+        return self.state.solution.function
 
     @property
     def _stage_function(self) -> fd.Function | None:
@@ -171,7 +199,9 @@ class Integrator:
 
     def checksum(self) -> int:
         """Return a bit-exact checksum of this rank's states."""
-        return self._hooks.checksum(self.states)
+        states = self.states
+        self.state.solution.take_changes()
+        return self._hooks.checksum(states)
 
     def tableau(self) -> Tableau | None:
         """Return the Butcher tableau, or None for an implicit method or GLEE."""
@@ -256,7 +286,7 @@ class Integrator:
         finally:
             self._callbacks.raised, self._is_attempting = None, False
             if not is_fused:
-                self.state.mark_changed()
+                self.state.solution.publish()
 
     def _relax_petsc_step(self, relaxation: Relaxation, size: float) -> None:
         start = self._hooks.start_of_step()

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
 
-import firedrake as fd
 import numpy as np
 
 from sbp_firedrake.geometry.groups import CellGroups
+from sbp_firedrake.schemes.solution import Solution
 
 
 class PackedState:
@@ -17,6 +17,8 @@ class PackedState:
 
     Attributes
     ----------
+    solution
+        The unpacked values, and the Function `q` of them.
     groups
         The layout of the packed arrays.
     values, start
@@ -26,9 +28,15 @@ class PackedState:
         sets it, so that no interrupt can come between the two.
     """
 
-    def __init__(self, q: fd.Function, groups: CellGroups) -> None:
-        self._q, self.groups, self._own = q, groups, q.dat.data.ravel()
-        self._is_packed, self._is_unpacked, self.has_start = False, True, np.zeros(1)
+    def __init__(self, solution: Solution) -> None:
+        self.has_start = np.zeros(1)
+        self.move_to(solution)
+
+    def move_to(self, solution: Solution) -> None:
+        """Take another `solution`, in the layout of its own system."""
+        self.solution, self._own = solution, solution.values.ravel()
+        self._is_packed, self._is_unpacked = False, True
+        self.regroup(solution.scheme.system.groups)
 
     @cached_property
     def values(self) -> np.ndarray:
@@ -55,17 +63,13 @@ class PackedState:
         if not self._is_unpacked:
             self.groups.unpack(self.values, self._own)
             self._is_unpacked = True
-            self.mark_changed()
+            self.solution.publish()
         return self._own
 
     def hand_over(self) -> np.ndarray:
         """Bring `q` up to date, and return its flat values, to be changed."""
         own, self._is_packed = self.unpacked(), False
         return own
-
-    def mark_changed(self) -> None:
-        # Asking for the data tells Firedrake that q has changed, and its halo with it.
-        _ = self._q.dat.data
 
     def regroup(self, groups: CellGroups) -> None:
         """Change to another layout, with new arrays. The start of the step is forgotten."""

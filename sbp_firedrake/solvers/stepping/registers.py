@@ -24,6 +24,7 @@ from sbp_firedrake.kernels.stages import (
     stage_kernel,
     update_kernel,
 )
+from sbp_firedrake.reuse import reused
 from sbp_firedrake.solvers.stepping.tableaux import Tableau
 
 # Published coefficients have their structure to the last few bits.
@@ -57,6 +58,7 @@ class Registers(Protocol):
         """Reset the registers after a step that may have left values that are not finite."""
 
 
+@reused
 def low_storage_form(tableau: Tableau) -> np.ndarray | None:
     """Return the coefficients of each update for a unit step, or None with no low-storage form.
 

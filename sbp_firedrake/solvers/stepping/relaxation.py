@@ -44,6 +44,9 @@ class Relaxation:
         self._weights, self._stage = tableau.rows[-1], 0
         self.gamma, self.is_optional, self.was_skipped = 1.0, False, False
 
+    def move_to(self, system: System) -> None:
+        self._integrals = system.entropy_integrals(len(self._weights))
+
     def is_for(self, tableau: Tableau) -> bool:
         return np.array_equal(self._weights, tableau.rows[-1])
 

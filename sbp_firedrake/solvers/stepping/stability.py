@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from sbp_firedrake.reuse import reused
 from sbp_firedrake.schemes.scales import SpectralRadii
 from sbp_firedrake.schemes.spectrum import ModelProblem
 from sbp_firedrake.solvers.stepping.tableaux import Tableau
@@ -24,6 +25,7 @@ def _amplification(tableau: Tableau, z: np.ndarray) -> np.ndarray:
     return abs(stages[-1])
 
 
+@reused
 def longest_step(tableau: Tableau, eigenvalues: np.ndarray) -> float:
     """Return the largest step that is stable for all the `eigenvalues`, within half a percent."""
     step = 0.01 / abs(eigenvalues).max()

@@ -69,6 +69,12 @@ class StepControl:
             self._relaxation.forget()
         self.sizes.notice_change(state_replaced)
 
+    def notice_new_mesh(self) -> None:
+        """Propose a step for the mesh to which the integrator has moved."""
+        self._system = self._integrator.system
+        self.sizes.notice_new_mesh()
+        self._smallest_step = min(self._smallest_step, _SMALLEST_FRACTION * self.sizes.estimated_dt)
+
     def forget_history(self) -> None:
         """Continue exactly as a run that is resumed from this state would."""
         self._step_reduction = 1.0

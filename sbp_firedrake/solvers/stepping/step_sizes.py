@@ -65,6 +65,11 @@ class FixedSteps:
     def notice_change(self, state_replaced: bool) -> None:
         """React to the user's change of the state or the data."""
 
+    def notice_new_mesh(self) -> None:
+        self._system = self._integrator.system
+        self._measure_scales()
+        self.notice_change(state_replaced=False)
+
     def restore(self, step: float, same_nodes: bool) -> None:
         """Take over the step size of an earlier run."""
         if not self._is_given:
@@ -145,6 +150,12 @@ class AdaptiveSteps(FixedSteps):
             self._integrator.tolerances.forget()
             self._measure_scales()
 
+    def notice_new_mesh(self) -> None:
+        before = self.estimated_dt
+        super().notice_new_mesh()
+        if not self._options.implicit:
+            self._propose(self._ts.getTimeStep() * min(1.0, self.estimated_dt / before))
+
     def restore(self, step: float, same_nodes: bool) -> None:
         self._propose(step if same_nodes else min(step, self._ts.getTimeStep()))
         self._cap_near_stability_limit()
@@ -218,6 +229,11 @@ class LongSteps(FixedSteps):
         self._local, self._highest = local, local.highest_level_for(math.inf)
         self._chosen_for: tuple = ()
         super().__init__(integrator)
+
+    def notice_new_mesh(self) -> None:
+        assert self._integrator.local is not None
+        self._local = self._integrator.local
+        super().notice_new_mesh()
 
     def _first(self) -> float:
         return self._local.levels.finest * 2**self._highest

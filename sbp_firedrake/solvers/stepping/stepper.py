@@ -1,19 +1,19 @@
 """The `TimeStepper`, which advances a state in time and drives the outputs."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
-from pyadjoint import stop_annotating
+from pyadjoint import annotate_tape, stop_annotating
 
 from sbp_firedrake.constants import is_constant, is_ufl
 from sbp_firedrake.errors import ConvergenceError, NonPhysicalStateError, require_number
 from sbp_firedrake.inputs.clock import Time, keeping_time, set_time
-from sbp_firedrake.inputs.variables import stamp, time_of
+from sbp_firedrake.inputs.variables import time_of
 from sbp_firedrake.memory import release_freed_memory
 from sbp_firedrake.parallel import (
     announce,
@@ -22,8 +22,13 @@ from sbp_firedrake.parallel import (
     require_agreement,
     warn,
 )
+from sbp_firedrake.reuse import reusing
 from sbp_firedrake.schemes.annotation import record_refusal
 from sbp_firedrake.schemes.scheme import Scheme
+from sbp_firedrake.schemes.solution import Solution
+from sbp_firedrake.schemes.system import System
+from sbp_firedrake.solvers.adaptation.cycle import Adapter
+from sbp_firedrake.solvers.adaptation.options import Adaptivity, settings_of
 from sbp_firedrake.solvers.run.progress import progress_bar
 from sbp_firedrake.solvers.run.schedule import Output, RunRecord
 from sbp_firedrake.solvers.run.stops import Stops
@@ -32,6 +37,8 @@ from sbp_firedrake.solvers.stepping.integrator import Integrator
 from sbp_firedrake.solvers.stepping.step_control import StepControl
 
 _Reason = PETSc.TS.ConvergedReason
+# Long implicit steps would otherwise widen the marks over the whole mesh.
+_MOST_LAYERS = 8
 
 
 class TimeStepper:
@@ -67,13 +74,12 @@ class TimeStepper:
         method. That pays if the cells' sizes differ widely. A step of this stepper is then one of
         the largest cells, and ``ts_cfl`` (by default 1) scales all steps. The error in time is not
         controlled.
+    adaptivity : Adaptivity, optional
+        The rules by which the mesh is adapted, before the first step and then as the run goes on.
+        The given `q` is then left alone.
 
     Attributes
     ----------
-    scheme : Discretization or StandardDG
-        The scheme, which cannot be replaced.
-    q : firedrake.Function
-        The current state. Its values may be changed between steps.
     ts : petsc4py.PETSc.TS
         The underlying PETSc time stepper.
 
@@ -103,6 +109,8 @@ class TimeStepper:
     >>> sbp.TimeStepper(scheme, q, t=stepper.t, solver_parameters=fixed).solve(2.0)
     """
 
+    _first_inputs: Sequence[Any] = ()
+
     def __init__(
         self,
         scheme: Scheme,
@@ -113,6 +121,7 @@ class TimeStepper:
         options_prefix: str | None = None,
         relaxation: bool = False,
         local_steps: bool = False,
+        adaptivity: Adaptivity | None = None,
     ) -> None:
         if not isinstance(scheme, Scheme):
             raise TypeError(f"scheme must be a Discretization or a StandardDG, not {scheme!r:.80}.")
@@ -120,13 +129,21 @@ class TimeStepper:
             if not isinstance(value, bool | np.bool_):
                 raise TypeError(f"{name} must be True or False, not {value!r:.80}.")
             require_agreement(scheme.comm, name, bool(value))
-        self.scheme, self.q, self._system = scheme, q, scheme.system
         self._clock: Any = t if is_ufl(t) and is_constant(t) else None
         start = 0.0 if t is None else require_number("t", t if self._clock is None else float(t))
         scheme.physical_states(q, start)
 
+        self._adapter = None if adaptivity is None else Adapter(adaptivity, scheme, q)
+        if local_steps and adaptivity and adaptivity.degrees:
+            raise ValueError(
+                "local_steps cannot go with the degrees of Adaptivity. Use one degree."
+            )
         self._integrator = Integrator(
-            scheme.system, q, solver_parameters, options_prefix, relaxation, local_steps
+            Solution.of_function(scheme, q),
+            solver_parameters,
+            options_prefix,
+            relaxation,
+            local_steps,
         )
         self.ts, self._options = self._integrator.ts, self._integrator.options
         if start and self._options.number("ts_init_time", start) != start:
@@ -141,8 +158,11 @@ class TimeStepper:
         self.record = RunRecord(
             self.t, is_relaxed=bool(relaxation), has_local_steps=bool(local_steps)
         )
+        if self._adapter:
+            self._start_adapting(self._adapter, scheme, q)
         with self._owning_time(), stop_annotating():
-            scheme.system.memory.forget(q)
+            if self._system.memory:
+                self._system.memory.forget(self.q)
             self._refresh_data()
             release_freed_memory()
             self._control = StepControl(self._integrator)
@@ -151,11 +171,30 @@ class TimeStepper:
         self._last_time = self.t
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in ("scheme", "q") and getattr(self, name, value) is not value:
+        if name not in ("scheme", "q"):
+            super().__setattr__(name, value)
+        elif getattr(self, name) is not value:
             raise AttributeError(
                 f"A stepper's {name} is fixed. Use stepper.q.assign(...), or make a new stepper."
             )
-        super().__setattr__(name, value)
+
+    @property
+    def scheme(self) -> Scheme:
+        """This is the present scheme, which only adaptation replaces."""
+        return self._solution.scheme
+
+    @property
+    def q(self) -> fd.Function:
+        """This is the present state, whose values may be changed between steps."""
+        return self._solution.function
+
+    @property
+    def _solution(self) -> Solution:
+        return self._integrator.state.solution
+
+    @property
+    def _system(self) -> System:
+        return self._integrator.system
 
     @property
     def t(self) -> float:
@@ -218,7 +257,7 @@ class TimeStepper:
         with self._owning_time(), stops:
             writer.prepare()
             self.record.edits += self._notice_changes()
-            self.scheme._check_walls(self.q)
+            self.scheme._check_walls(self._solution.values, self.t)
             writer.begin()
             self._view("-ts_view_pre")
             with writer.saving_if_interrupted(stops):
@@ -241,6 +280,7 @@ class TimeStepper:
         with self._owning_time(), self._integrator.state.unpacked_afterwards():
             self._notice_changes()
             self._integrator.tolerances.end_time = -math.inf
+            self._adapt_if_due()
             self._step(math.inf)
             self._last_checksum = self._integrator.checksum()
 
@@ -299,6 +339,8 @@ class TimeStepper:
                     announce(comm, f"The wall time is used up, so the run stops at t = {t:.6g}.")
                     writer.pause()
                     return _Reason.CONVERGED_USER
+                if self._adapt_if_due():
+                    writer.notice_new_mesh()
                 times = [output.next_time(t) for output in writer.outputs]
                 limits = [end if self._same_time(each, end) else each for each in times]
                 try:
@@ -327,9 +369,49 @@ class TimeStepper:
         elif t_end > self.t >= self.ts.getMaxTime():
             warn(self.scheme.comm, f"No step is taken: t = {self.t:g} has reached ts_max_time.")
 
+    def _start_adapting(self, adapter: Adapter, scheme: Scheme, q: fd.Function) -> None:
+        adapter.is_implicit, self._adapted_at = self._options.implicit, -1
+        self.record.adaptivity, self._first_inputs = settings_of(adapter.options), [q, scheme.mesh]
+        with keeping_time(self._clock), stop_annotating():
+            self._integrator.move_to(adapter.start(scheme, q, self.t, self._first_cycles(adapter)))
+
+    def _first_cycles(self, adapter: Adapter) -> int:
+        """Return how often to adapt at once. A mesh that a run has adapted goes on as it is."""
+        is_continued = self._system.zones.grid.has_exact_volumes and adapter.options.initial is None
+        return 0 if is_continued else adapter.most_cycles
+
+    def _adapt_if_due(self) -> bool:
+        """Make a cycle of adaptation if one is due, and return whether any cell changed."""
+        adapter, integrator = self._adapter, self._integrator
+        if (
+            not adapter
+            or self.steps % adapter.options.every_steps
+            or self.steps == self._adapted_at
+        ):
+            return False
+        with stop_annotating(), reusing(adapter.reused):
+            if (layers := adapter.options.buffer) is None:
+                # The wave rate sums over the axes, along each of which a cell is 2 long.
+                per_step = (
+                    self.dt * integrator.spectral_radii().wave_rate / (2 * self._system.dimension)
+                )
+                layers = min(
+                    max(math.ceil(adapter.options.every_steps * per_step), 1), _MOST_LAYERS
+                )
+            integrator.state.unpacked()
+            if adapted := adapter.cycle(self._solution, self.t, layers):
+                integrator.move_to(adapted.solution)
+                self._refresh_data()
+                self._control.notice_new_mesh()
+                for means in self.record.averages.values():
+                    means.move_to(self.scheme, adapted.overlap)
+                self._last_checksum = integrator.checksum()
+        self._adapted_at = self.steps
+        return adapted is not None
+
     def _step(self, limit: float) -> None:
         try:
-            with stop_annotating():
+            with stop_annotating(), reusing(self._adapter.reused if self._adapter else None):
                 self._control.step(limit)
         finally:
             self._publish_time()
@@ -367,11 +449,12 @@ class TimeStepper:
 
     def _publish_time(self) -> None:
         set_time(t := self.t)
-        stamp(self.q, t)
+        self._solution.stamp(t)
 
     def _refuse_adjoints(self) -> None:
-        inputs = [self.q, self.scheme.mesh, *self._system.inputs.terminals]
-        record_refusal("a TimeStepper", inputs, self.q)
+        if annotate_tape():
+            inputs = [self.q, self.scheme.mesh, *self._first_inputs, *self._system.inputs.terminals]
+            record_refusal("a TimeStepper", inputs, self.q)
 
     def _refresh_data(self) -> None:
         inputs = self._system.inputs
@@ -380,7 +463,9 @@ class TimeStepper:
         with stop_annotating():
             inputs.refresh(self.t)
             self._integrator.follow_state()
-        self._integrator.data_reads_q = self.record.data_reads_q = inputs.reads(self.q)
+        self._integrator.data_reads_q = self.record.data_reads_q = inputs.reads(
+            self._solution.existing
+        )
         if self.record.data_reads_q and self.record.has_local_steps:
             raise ValueError(
                 "local_steps cannot go with a source or boundary data that is written in q itself. "

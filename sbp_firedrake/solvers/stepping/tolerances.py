@@ -38,6 +38,12 @@ class Tolerances:
         self._filled_with: list[float] = []
         self.forget()
 
+    def move_to(self, system: System) -> None:
+        """Serve another system, once the TS is reset. The magnitudes are kept."""
+        if any(isinstance(x, PETSc.Vec) and x != self._vector for x in self._ts.getTolerances()):
+            raise ValueError("adaptivity cannot go with vectors of tolerances. Give numbers.")
+        self._system, self._vector, self._filled_with = system, None, []
+
     def forget(self) -> None:
         """Discard the magnitudes that were measured in earlier states."""
         self._measured = (0.0, np.zeros_like(self._magnitudes))

@@ -10,10 +10,10 @@ from mesh_checks import assert_refused, boundary_faces, free_stream_residual, un
 from mpi4py import MPI
 
 from sbp_firedrake import MeshError, read_mesh, refine
-from sbp_firedrake.geometry.faces import mesh_faces
 from sbp_firedrake.meshes.building.connect import connect
 from sbp_firedrake.meshes.building.distribute import distribute
 from sbp_firedrake.meshes.description import CellBlock, MeshDescription
+from sbp_firedrake.meshes.faces import mesh_faces
 from sbp_firedrake.meshes.mortars import HANGING
 from sbp_firedrake.meshes.shapes import BOXES
 

@@ -19,8 +19,8 @@ from mesh_checks import (
 )
 
 from sbp_firedrake import read_mesh, refine
-from sbp_firedrake.geometry.faces import mesh_faces
 from sbp_firedrake.meshes.boundaries import periodic_pairs
+from sbp_firedrake.meshes.faces import mesh_faces
 
 
 @pytest.fixture

@@ -17,7 +17,7 @@ from support import (
 )
 
 import sbp_firedrake as sbp
-from sbp_firedrake.geometry.faces import mesh_faces
+from sbp_firedrake.meshes.faces import mesh_faces
 
 
 def bend(x):

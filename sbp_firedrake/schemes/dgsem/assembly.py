@@ -1,0 +1,277 @@
+"""The assembly of the DGSEM's geometry, data and right-hand side on a grid."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from sbp_firedrake.equations.base import Equations
+from sbp_firedrake.equations.faces import NumericalFluxes
+from sbp_firedrake.equations.gas.sources import ConstantMassFlow
+from sbp_firedrake.equations.nodes import coefficient_columns
+from sbp_firedrake.equations.sources import Source
+from sbp_firedrake.geometry.connectivity import Connectivity
+from sbp_firedrake.geometry.face_points import FaceLinks, refuse_mismatched_faces
+from sbp_firedrake.geometry.hanging import MortarPoints, constrain_metrics
+from sbp_firedrake.geometry.metrics import (
+    MetricArrays,
+    checked_metrics,
+    inverse_cell_widths,
+    is_affine,
+)
+from sbp_firedrake.geometry.nodal_copies import NodalCopies
+from sbp_firedrake.geometry.periodic import WholeGeometry
+from sbp_firedrake.geometry.wall_distance import wall_distance
+from sbp_firedrake.geometry.zones import Zone, Zones
+from sbp_firedrake.inputs.boundaries import Boundaries
+from sbp_firedrake.inputs.coefficients import coefficient_data
+from sbp_firedrake.inputs.data import Data
+from sbp_firedrake.inputs.points import EvaluationPoints
+from sbp_firedrake.kernels.sources import SourceTerms
+from sbp_firedrake.schemes.dgsem.boundary_part import BoundaryPart
+from sbp_firedrake.schemes.dgsem.grouping import cell_groups
+from sbp_firedrake.schemes.dgsem.layout import Geometry, RhsLayout, Terms
+from sbp_firedrake.schemes.dgsem.lengths import set_lengths
+from sbp_firedrake.schemes.dgsem.levels import LevelBuilder
+from sbp_firedrake.schemes.dgsem.mixed_degrees import MixedRhs
+from sbp_firedrake.schemes.dgsem.periodicity import join_boundaries, suggest_joins
+from sbp_firedrake.schemes.dgsem.rhs import RightHandSide
+from sbp_firedrake.schemes.dgsem.shock_capturing import Blending, ShockCapturing
+from sbp_firedrake.schemes.dgsem.sparsity import Stencil
+
+
+@dataclass(eq=False)
+class Setup:
+    """This is all of a `Discretization` that does not depend on its mesh or its degree.
+
+    Attributes
+    ----------
+    equations
+        The user's equations. Those of the `fluxes` also have any potential of gravity.
+    is_affine, rotations
+        What the first assembly finds for all its forest: whether every cell is affine, and the
+        rotation of each periodic pair.
+    """
+
+    equations: Equations
+    fluxes: NumericalFluxes
+    sources: list[Source]
+    shocks: ShockCapturing | None
+    interior_penalty: float
+    metrics: str
+    conditions: Any
+    is_affine: bool | None = None
+    rotations: list[np.ndarray] = field(default_factory=list)
+
+
+def _source_data(
+    source: Source, equations: Equations, points: EvaluationPoints
+) -> tuple[Data, dict]:
+    """Return a source's data, and the arrays from which the kernels read it."""
+    arrays: dict[str, np.ndarray] = {}
+
+    def receive(name: str, values: np.ndarray) -> None:
+        if len(values):
+            arrays[name][...] = values if arrays[name].ndim == 2 else values[0]
+
+    data = Data(source.describe, source.data(equations), equations, points, receive)
+    for name, each in data.fields.items():
+        arrays[name] = np.zeros(each.size if each.uniform else (len(points.positions), each.size))
+    return data, arrays
+
+
+def _require_continuous_potential(potential: np.ndarray, points: FaceLinks) -> None:
+    """Refuse a potential that jumps at a face, where the jump would act as an infinite force."""
+    potential, comm = np.array(potential), points.comm
+    jumps = np.r_[
+        potential[points.inner.node] - potential[points.outer.node],
+        potential[points.near.node] - points.far_values(potential),
+    ]
+    jump, size = (max(comm.allgather(abs(x).max(initial=0))) for x in (jumps, potential))
+    if jump > 1e-8 * size:
+        raise ValueError(
+            f"The potential of Gravity jumps by {jump:.3g} at a face, as it does if gravity has a "
+            "part along a periodic direction. Give that part as a second, plain Gravity."
+        )
+
+
+def _geometries(
+    setup: Setup, connectivity: Connectivity, metrics: list[MetricArrays]
+) -> tuple[list[Geometry], list[MortarPoints]]:
+    """Return each zone's geometry, with its metric terms made to fit the mortars, and those."""
+    zones, mortars, found = connectivity.zones, connectivity.mortars(), []
+    for number, own in enumerate(metrics):
+        if not setup.is_affine:
+            own = constrain_metrics(zones, metrics, mortars, number)
+        touching = [each for each in mortars if number in (each.large.zone, each.small.zone)]
+        found.append(
+            Geometry(number, own, connectivity.links(number), touching, bool(setup.is_affine))
+        )
+    return found, mortars
+
+
+def _level_builder(setup: Setup, terms: Terms, stencil: Stencil) -> LevelBuilder:
+    """Compute the geometry again, since a scheme does not keep it."""
+    zones = stencil.connectivity.zones
+    metrics = checked_metrics(zones.grid, zones.parts[0], setup.metrics)
+    return LevelBuilder(terms, _geometries(setup, stencil.connectivity, [metrics])[0][0], stencil)
+
+
+def _joined(arrays: list[np.ndarray]) -> np.ndarray:
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
+
+
+class Assembly:
+    """This builds the parts of a `Discretization`, and is then discarded. It is collective.
+
+    Attributes
+    ----------
+    parts, joins, boundaries
+        The parts of the boundary, its periodic pairs, and each condition with its data.
+    data
+        The data of each source but a `ConstantMassFlow`, and then all other data.
+    operator, zone_operators
+        The right-hand side, and that of each zone.
+    """
+
+    def __init__(self, setup: Setup, zones: Zones) -> None:
+        self._setup, self._zones, self._equations = setup, zones, setup.fluxes.equations
+        self._is_first = setup.is_affine is None
+        metrics = [checked_metrics(zones.grid, zone, setup.metrics) for zone in zones.parts]
+        masks = self._connect(metrics)
+        if self._is_first:
+            setup.is_affine = all(
+                [
+                    is_affine(x, zone.cell, zones.comm)
+                    for x, zone in zip(metrics, zones.parts, strict=True)
+                ]
+            )
+        self._geometries, mortars = _geometries(setup, self._connectivity, metrics)
+        for each in self._geometries if self._is_first else ():
+            refuse_mismatched_faces(each.points, each.metrics)
+
+        self.points = EvaluationPoints(zones, _joined([each.positions for each in metrics]))
+        self.weights = _joined(list(map(self._weights, zones.parts, metrics)))
+        self.inverse_widths = [
+            inverse_cell_widths(x, zone.cell, bool(setup.is_affine))
+            for x, zone in zip(metrics, zones.parts, strict=True)
+        ]
+        self.boundaries = [
+            BoundaryPart(key, setup.conditions[key], mask, self._equations, self.points, metrics)
+            for key, mask in masks.items()
+        ]
+        self._build_operator(self._terms(), mortars)
+
+    @staticmethod
+    def _weights(zone: Zone, metrics: MetricArrays) -> np.ndarray:
+        weights = np.empty(zone.nodes.size)
+        weights[zone.nodes] = zone.cell.weights
+        return np.multiply(weights, metrics.jacobian, out=weights)
+
+    def _connect(self, metrics: list[MetricArrays]) -> dict[Any, np.ndarray]:
+        """Join the periodic boundaries, and return the faces of each other condition."""
+        setup, zones, grid = self._setup, self._zones, self._zones.grid
+        self._top = zones if zones.is_uniform else Zones(grid, zones.top.degree)
+        (zone,), self.parts = self._top.parts, Boundaries(grid)
+        self._whole = WholeGeometry(
+            grid,
+            zone,
+            metrics[0] if zones.is_uniform else checked_metrics(grid, zone, setup.metrics),
+        )
+        masks, self.joins = self.parts.assign(
+            setup.conditions,
+            self._equations,
+            lambda ids: suggest_joins(self.parts, ids, self._whole),
+        )
+        periodic = join_boundaries(
+            self.joins, self.parts, self._whole, self._equations, setup.rotations
+        )
+        if any(x.rotation is not None for x in periodic) and any(
+            isinstance(each, ConstantMassFlow) for each in setup.sources
+        ):
+            raise ValueError(
+                "ConstantMassFlow cannot be used with boundaries that are periodic by a rotation, "
+                "across which momentum is rotated. Use BodyForce."
+            )
+        self._connectivity = Connectivity(zones, periodic)
+        return masks
+
+    def _wall_distance(self) -> np.ndarray | None:
+        faces, links = self.parts.faces, self._geometries[0].points
+        walls = [faces[each.mask] for each in self.boundaries if each.data.condition.is_no_slip]
+        if not self._zones.is_uniform:
+            links = Connectivity(self._top, self._connectivity.periodic).links(0)
+        return wall_distance(
+            links,
+            self._whole.metrics.positions,
+            np.concatenate([faces[:0], *walls]),
+            self.points.positions,
+            self._zones.starts,
+        )
+
+    def _terms(self) -> list[Terms]:
+        """Make the data of the sources and the coefficients, and return each zone's terms."""
+        setup, points, time, terms = self._setup, self.points, np.zeros(1), []
+        local = [each for each in setup.sources if not isinstance(each, ConstantMassFlow)]
+        bound = [_source_data(each, self._equations, points) for each in local]
+        given, self.coefficients = coefficient_data(self._equations, points)
+        set_lengths(given, self._zones, self.weights, self._wall_distance)
+        self.data = [*(each for each, _ in bound), given]
+        for number, zone in enumerate(self._zones.parts):
+            arrays = [
+                {name: x[zone.span] if x.ndim == 2 else x for name, x in each.items()}
+                for _, each in bound
+            ]
+            sources = SourceTerms(
+                points.positions[zone.span],
+                time,
+                list(zip(local, arrays, strict=True)),
+                len(local) < len(setup.sources),
+            )
+            patches = [each.patches[number] for each in self.boundaries]
+            coefficients = (
+                self.coefficients if self._zones.is_uniform else self.coefficients.part(zone.span)
+            )
+            terms.append(
+                Terms(setup.fluxes, setup.interior_penalty, patches, sources, coefficients)
+            )
+        return terms
+
+    def _build_operator(self, terms: list[Terms], mortars: list[MortarPoints]) -> None:
+        setup, unknowns = self._setup, len(self._equations.conserved_names)
+        stencil = Stencil(self._connectivity, self._equations.viscous)
+        layouts = [
+            RhsLayout(own, each, cell_groups(each.points, each.mortars, unknowns))
+            for own, each in zip(terms, self._geometries, strict=True)
+        ]
+        self.zone_coefficients: list[NodalCopies] = [each.coefficients for each in terms]
+        self.level_builder = partial(_level_builder, setup, terms[0], stencil)
+        self.operator: Any
+        if not self._zones.is_uniform:
+            self.operator = MixedRhs(layouts, mortars, stencil)
+            self.zone_operators = self.operator.zones
+            return
+        blending = None
+        if setup.shocks:
+            neighbours = self._connectivity.neighbours()
+            blending = Blending(
+                setup.shocks,
+                self._equations,
+                self.points,
+                layouts[0].groups,
+                neighbours,
+                self.coefficients,
+            )
+            self.data += blending.data
+        self.operator = RightHandSide(layouts[0], stencil, blending)
+        self.zone_operators = [self.operator]
+
+    def check_potential(self) -> None:
+        """Refuse a potential of gravity that jumps, once the data has been evaluated."""
+        if self._equations is not self._setup.equations:
+            (column,) = self.coefficients.values[
+                :, coefficient_columns(self._equations)["potential"]
+            ].T
+            for zone, each in zip(self._zones.parts, self._geometries, strict=True):
+                _require_continuous_potential(column[zone.span], each.points)

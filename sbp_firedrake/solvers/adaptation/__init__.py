@@ -1,0 +1,1 @@
+"""The adaptation of the mesh and the degree, for both solvers."""
