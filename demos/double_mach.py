@@ -27,7 +27,12 @@ def scheme_on(rows: int) -> sbp.Discretization:
     """Return the scheme on so many rows of square cells, which must be a multiple of 6."""
     mesh = fd.RectangleMesh(4 * rows, rows, 4, 1, quadrilateral=True)
     mesh = sbp.name_boundaries(mesh, {"wall": lambda x: (x[:, 1] < 1e-9) & (x[:, 0] > WEDGE)})
-    conditions = {"wall": sbp.SlipWall(), "on_boundary": sbp.FarField(incident_shock)}
+    conditions = {
+        "wall": sbp.SlipWall(),
+        (1, 3): sbp.FarField(BEHIND),
+        2: sbp.FarField(AHEAD),
+        4: sbp.FarField(incident_shock),
+    }
     return sbp.Discretization(
         mesh, sbp.Euler(), degree=3, shock_capturing=True, boundary_conditions=conditions
     )

@@ -66,6 +66,15 @@ def test_refinement():
     assert fine.integrate(fine.transfer(q)) == pytest.approx(coarse.integrate(q))
 
 
+def test_adaptation(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = run_page("docs/adaptation.md")
+    assert page["errors"]["rho"] < 1e-5 and page["stepper"].scheme.mesh.cell_set.size < 48**2 / 4
+    assert max(page["solver"].scheme.errors(page["solver"].q, page["exact"]).values()) < 1e-5
+    assert page["degrees"].dat.data_ro.max() == 5
+    assert (tmp_path / "vortex.png").read_bytes().startswith(b"\x89PNG")
+
+
 @pytest.mark.quick
 def test_extending():
     page = run_page("docs/extending.md")

@@ -28,8 +28,8 @@ class BoundaryNodes(NamedTuple):
     ----------
     nodes, opposite, cells
         Each point's node, the node across its cell, and that cell, in the solvers' numbering.
-    faces
-        The index of each point's face among those given.
+    faces, sides
+        The index of each point's face among those given, and its number within its cell.
     normals, weights, jacobian, degrees
         The scaled normal, the reference quadrature weight, J, and the cell's degree.
     """
@@ -38,6 +38,7 @@ class BoundaryNodes(NamedTuple):
     opposite: np.ndarray
     cells: np.ndarray
     faces: np.ndarray
+    sides: np.ndarray
     normals: np.ndarray
     weights: np.ndarray
     jacobian: np.ndarray
@@ -59,6 +60,7 @@ def boundary_nodes(
                 zone.span.start + opposite.node,
                 first_cell + points.face // cell.face_count,
                 rows.repeat(cell.face_size),
+                points.side,
                 normals(own, points),
                 np.tile(cell.face_weights, len(rows)),
                 own.jacobian[points.node],
@@ -86,7 +88,7 @@ class BoundaryData(Data):
         """Take all the LGL nodes, and the `points` of this boundary among them."""
         self.condition, self.label = condition, f"{type(condition).__name__} on {key!r}"
         self.positions, self.points = everywhere.positions[points.nodes], points
-        self.cells, self.nodes = points.cells, points.nodes
+        self.zones, self.cells, self.nodes = everywhere.zones, points.cells, points.nodes
         starts = np.flatnonzero(np.diff(points.faces, prepend=-1))
         evaluation_points = EvaluationPoints(everywhere.zones, self.positions, points.nodes, starts)
         label = self.label

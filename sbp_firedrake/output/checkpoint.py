@@ -15,7 +15,7 @@ from firedrake.embedding import get_embedding_element_for_checkpointing
 from sbp_firedrake.errors import CheckpointError
 from sbp_firedrake.meshes.boundaries import periodic_pairs, stored_names
 from sbp_firedrake.meshes.cell_values import function_by_cell
-from sbp_firedrake.meshes.forest.firedrake_mesh import with_usual_numbering
+from sbp_firedrake.meshes.forest.firedrake_mesh import save_usual_topology
 from sbp_firedrake.meshes.forest.grid import ForestGrid
 from sbp_firedrake.meshes.layout import owned_cells
 from sbp_firedrake.output import seal
@@ -231,10 +231,8 @@ class Checkpoint(Output):
             "adaptivity": run.record.adaptivity,
             "forest": forest_header(zones.grid) if isinstance(zones.grid, ForestGrid) else None,
         }
-        with (
-            fd.CheckpointFile(str(target), "w", comm=scheme.comm) as file,
-            with_usual_numbering(scheme.mesh),
-        ):
+        with fd.CheckpointFile(str(target), "w", comm=scheme.comm) as file:
+            save_usual_topology(file, scheme.mesh)
             file.save_mesh(scheme.mesh)
             for name, function in functions.items():
                 file.save_function(function, name=name)

@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 from sbp_firedrake.equations.boundary_conditions import BoundaryPoint
 from sbp_firedrake.inputs.boundary_data import BoundaryData
+from sbp_firedrake.meshes.forest.overlap import Overlap
 from sbp_firedrake.symbolic import evaluate
 
 # A memory has an array for each condition with a parameter of that kind. It is never changed.
@@ -23,6 +24,30 @@ def _length_along_normal(data: BoundaryData, positions: np.ndarray, comm: MPI.Co
     direction = np.linalg.eigh(comm.allreduce(normals.T * data.areas @ normals))[1][:, -1]
     along = positions @ direction
     return sum(comm.allreduce(x.max(initial=-np.inf), MPI.MAX) for x in (along, -along))
+
+
+def _moved(
+    old: BoundaryData, values: np.ndarray, new: BoundaryData, overlap: Overlap
+) -> np.ndarray:
+    """Interpolate `values` at a condition's points to those of the same condition on a new grid."""
+    before, after = old.zones, new.zones
+    result = np.empty((len(new.nodes), values.shape[1]))
+    # A corner node has a value for each face, so the cells' sides are taken in turn.
+    for side in range(before.top.face_count):
+        is_old, is_new = old.points.sides == side, new.points.sides == side
+        nodal = np.zeros((before.size, values.shape[1]))
+        nodal[old.nodes[is_old]] = values[is_old]
+        by_cell = before.lift(nodal)[before.grid.nodes(before.top.degree)]
+        nodal = np.empty((after.size, values.shape[1]))
+        cells, shape = by_cell.reshape(-1, *before.top.shape, values.shape[1]), by_cell.shape
+        # The values on the face are extended across its cell.
+        extended = np.broadcast_to(cells.take([-(side % 2)], 1 + side // 2), cells.shape)
+        for zone in after.parts:
+            nodal[zone.span][zone.nodes] = overlap.interpolated(
+                extended.reshape(shape), before.top.operator.nodes, zone.line, zone.cells
+            )
+        result[is_new] = nodal[new.nodes[is_new]]
+    return result
 
 
 class BoundaryMemory:
@@ -63,6 +88,14 @@ class BoundaryMemory:
 
     def forget(self, q: fd.Function) -> None:
         vars(q).pop(_MEMORY, None)
+        self.load(q)
+
+    def follow(self, old: "BoundaryMemory", overlap: Overlap, q: fd.Function) -> None:
+        """Give `q` the memory that is loaded in the `old` one, interpolated to the new faces."""
+        if old._loaded:
+            pairs = zip(old._parts, old._loaded, self._parts, strict=True)
+            found = [_moved(before, x, after, overlap) for (before, _), x, (after, _) in pairs]
+            vars(q)[_MEMORY] = self._token, tuple(found)
         self.load(q)
 
     def advance(

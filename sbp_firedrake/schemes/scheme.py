@@ -43,6 +43,7 @@ from sbp_firedrake.inputs.variables import (
     time_of,
 )
 from sbp_firedrake.memory import release_freed_memory
+from sbp_firedrake.meshes.cell_values import function_by_cell
 from sbp_firedrake.meshes.hierarchy import warn_of_lost_geometry
 from sbp_firedrake.meshes.layout import nodal_space, tensor_grid
 from sbp_firedrake.parallel import on_any_rank, raise_if_any_rank_failed, warn
@@ -106,6 +107,11 @@ class Scheme:
     def mesh(self) -> fd.MeshGeometry:
         """This is the mesh. In a run that adapts, it is built when it is first asked for."""
         return self._zones.grid.mesh
+
+    @property
+    def degrees(self) -> fd.Function:
+        """This is a new piecewise constant (DQ0) Function with the degree of each cell."""
+        return function_by_cell("degrees", self.mesh, self._zones.degrees)
 
     @cached_property
     def function_space(self) -> Any:

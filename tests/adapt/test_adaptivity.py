@@ -214,6 +214,26 @@ def test_coefficients_the_wall_distance_and_means_on_walls_follow(tmp_path):
     assert scheme.surface(average, 3).shear_stress[:, 0] == pytest.approx(1e-3, rel=1e-2)
 
 
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("dimension", [1, 2])
+def test_an_outlet_that_does_not_reflect_keeps_its_memory(dimension):
+    def pulse(x, t):
+        wave = 1e-3 * np.exp(-200 * (x[:, 0] - 0.6) ** 2)
+        velocity = np.outer(0.2 + 1.4**0.5 * wave, np.eye(dimension)[0])
+        return np.column_stack([1 + wave, velocity, 1 + 0.4 * wave])
+
+    stream = (1, 0.2, 0, 1) if dimension == 2 else (1, 0.2, 1)
+    conditions = {1: sbp.FarField(stream), 2: sbp.PressureOutlet(1.0, reflecting=False)}
+    mesh = square(4) if dimension == 2 else fd.UnitIntervalMesh(4)
+    scheme = build(mesh, sbp.Euler(), conditions | (WALLS if dimension == 2 else {}))
+    adaptivity = sbp.Adaptivity(
+        levels=2, lowest_level=1, refine=0.5, coarsen=0.5, indicator=wandering, initial=pulse
+    )
+    stepper = sbp.TimeStepper(scheme, scheme.interpolate(pulse), adaptivity=adaptivity)
+    stepper.solve(0.55)
+    assert stepper.scheme.errors(stepper.q, stream)["rho"] < 0.1 * 3e-4
+
+
 @pytest.mark.parallel([1, 3])
 def test_the_limit_on_the_cells_holds_with_a_warning():
     meshes = []

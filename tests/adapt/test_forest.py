@@ -82,6 +82,12 @@ def test_only_whole_balanced_families_are_merged():
     assert cell_count(merged) == 15 + 4
     slot = fd.ds(sbp.boundary_names(merged)["slot"], domain=merged)
     assert fd.assemble(1 * slot) == pytest.approx(0.125)
+    # A family merges whichever of its parent's siblings lie on the boundary.
+    for corner in np.ndindex(2, 2):
+        centre = 0.125 + 0.25 * np.array(corner)
+        nested = sbp.refine(sbp.refine(first), lambda x, c=centre: (abs(x - c) < 0.01).all(axis=1))
+        merged = sbp.refine(nested, coarsen=lambda x: (x < 0.5).all(axis=1))
+        assert cell_count(merged) == 16
     with pytest.raises(ValueError, match="coarsen must give"):
         sbp.refine(twice, coarsen=lambda x: x[:, 0])
 

@@ -93,12 +93,13 @@ class Balance:
         by_leaf = change[grid.cell_of_leaf]
         chosen = np.flatnonzero((by_leaf < 0) & (leaves.level > 0))
         firsts, levels = leaves.first_siblings(chosen)
-        tags = leaves.tags[chosen]
+        # If a leaf's first sibling has been refined, what is found belongs to a finer family.
+        is_sibling = levels == leaves.level[chosen]
+        tags = leaves.tags[chosen] * is_sibling[:, None]
         parents = firsts.read(firsts.combine(np.maximum, np.zeros_like(leaves.tags), tags))
-        is_outer = (leaves.coordinates[chosen] & 1).repeat(2, axis=1) == np.arange(
-            tags.shape[1]
-        ) % 2
-        fits = (levels == leaves.level[chosen]) & (parents * is_outer == tags).all(axis=1)
+        halves, sides = leaves.coordinates[chosen] & 1, np.arange(tags.shape[1])
+        is_outer = halves.repeat(2, axis=1) == sides % 2
+        fits = is_sibling & (parents * is_outer == tags).all(axis=1)
         counts = firsts.read(firsts.combine(np.add, np.zeros(len(leaves), int), fits.astype(int)))
         result = change.clip(min=0)
         result[grid.cell_of_leaf[chosen[fits & (counts == 2**grid.dimension)]]] = -1

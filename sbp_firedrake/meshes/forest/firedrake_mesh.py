@@ -1,8 +1,5 @@
 """The Firedrake mesh of a forest's leaves, of which each rank builds its own part."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 import firedrake as fd
 import numpy as np
 from firedrake.cython import dmcommon
@@ -56,11 +53,9 @@ def has_usual_numbering(mesh: fd.MeshGeometry) -> bool:
     return mesh.comm.size == 1 or not vars(mesh.topology).get(_IN_ORDER)
 
 
-@contextmanager
-def with_usual_numbering(mesh: fd.MeshGeometry) -> Iterator[None]:
-    """Have a mesh state the order that Firedrake expects to find when it loads one."""
+def save_usual_topology(file: fd.CheckpointFile, mesh: fd.MeshGeometry) -> None:
+    """Save a mesh's topology ahead of the rest, with the order that Firedrake needs to load it."""
     if has_usual_numbering(mesh):
-        yield
         return
     topology = mesh.topology
     plex, own = topology.topology_dm.clone(), topology._dm_renumbering
@@ -71,7 +66,7 @@ def with_usual_numbering(mesh: fd.MeshGeometry) -> Iterator[None]:
         plex, dmcommon.get_entity_classes(plex).astype(int)
     )
     try:
-        yield
+        file._save_mesh_topology(topology)
     finally:
         topology._dm_renumbering = own
 

@@ -173,11 +173,6 @@ class Discretization(Scheme):
         scheme._assemble(self._setup, zones)
         return scheme
 
-    @property
-    def degrees(self) -> fd.Function:
-        """This is a new piecewise constant (DQ0) Function with the degree of each cell."""
-        return self._by_cell("degrees", self._zones.degrees)
-
     def on(
         self, mesh: fd.MeshGeometry | None = None, *, degree: int | fd.Function | None = None
     ) -> "Discretization":

@@ -400,7 +400,10 @@ class TimeStepper:
                 )
             integrator.state.unpacked()
             if adapted := adapter.cycle(self._solution, self.t, layers):
+                memory = self._system.memory
                 integrator.move_to(adapted.solution)
+                if memory:
+                    self._system.memory.follow(memory, adapted.overlap, self.q)
                 self._refresh_data()
                 self._control.notice_new_mesh()
                 for means in self.record.averages.values():
