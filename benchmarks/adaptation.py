@@ -6,6 +6,7 @@ import sys
 import time
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -43,9 +44,11 @@ def front(x: np.ndarray, t: float) -> np.ndarray:
     return np.column_stack([density, np.full(x.shape, 5), 1 / density])
 
 
-def following_a_front(dimension: int, cells: int, levels: int, every: int) -> sbp.TimeStepper:
+def following_a_front(
+    dimension: int, cells: int, levels: int, every: int, shocks: bool = True
+) -> sbp.TimeStepper:
     mesh = curved_box(cells, 3, dimension=dimension)
-    scheme = sbp.Discretization(mesh, sbp.Euler(), degree=3, shock_capturing=True)
+    scheme = sbp.Discretization(mesh, sbp.Euler(), degree=3, shock_capturing=shocks)
     adaptivity = sbp.Adaptivity(
         levels=levels, refine=1e-5, coarsen=1e-5, every_steps=every, buffer=0, initial=front
     )
@@ -54,8 +57,8 @@ def following_a_front(dimension: int, cells: int, levels: int, every: int) -> sb
 
 def cycle(options: argparse.Namespace) -> None:
     """Time runs of ten steps, of which every other begins with a cycle."""
-    for dimension, cells, levels in [(2, 40, 2), (2, 96, 2), (3, 12, 1)]:
-        stepper, times = following_a_front(dimension, cells, levels, 20), []
+    for shocks, (dimension, cells, levels) in product((True, False), [(2, 44, 2), (3, 12, 1)]):
+        stepper, times = following_a_front(dimension, cells, levels, 20, shocks), []
         for _ in range(2 * options.turns + 2):
             stepper.ts.setMaxSteps(stepper.steps + 10)
             before, seconds = stepper.scheme, seconds_of(partial(stepper.solve, 1e9))
@@ -63,9 +66,10 @@ def cycle(options: argparse.Namespace) -> None:
                 seconds if stepper.scheme is not before or stepper.steps % 20 == 0 else np.nan
             )
         first, second = np.reshape(times, (-1, 2))[1:].T
+        steps = 10 * np.nanmedian(first / second - 1)
         report(
-            f"{dimension}D, {cell_count(stepper)} cells: a step takes {100 * median(second):.1f} "
-            f"ms, and a cycle {10 * np.nanmedian(first / second - 1):.1f} steps"
+            f"{dimension}D, {cell_count(stepper)} cells, shock capturing {shocks}: a step takes "
+            f"{100 * median(second):.1f} ms, and a cycle {steps:.1f} steps"
         )
 
 
@@ -108,7 +112,7 @@ def vortex(options: argparse.Namespace) -> None:
         return f"error {error['rho']:.2e} in {seconds:.1f} s, on {cell_count(stepper)} cells"
 
     adaptivity = sbp.Adaptivity(
-        levels=options.levels, refine=1e-14, coarsen=1e-17, every_steps=20, initial=case.solution
+        levels=options.levels, refine=1e-10, coarsen=1e-12, every_steps=20, initial=case.solution
     )
     run(8, 0.5, adaptivity=adaptivity)  # This compiles the kernels.
     report("adaptive:", run(8, end, adaptivity=adaptivity))

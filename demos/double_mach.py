@@ -62,7 +62,7 @@ if __name__ == "__main__":
     stepper, window = adaptive_stepper(options.levels), ((0, 3.2), (0, 1))
     outputs = [
         sbp.Slice(options.output / "density.png", window=window, limits=(0, 22)),
-        sbp.Slice(options.output / "mesh.png", window=window, limits=(-8, 22), mesh=True),
+        sbp.Slice(options.output / "mesh.png", window=window, limits=(0, 22), mesh=True),
     ]
     stepper.solve(END, outputs=outputs)
 

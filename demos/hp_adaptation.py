@@ -16,7 +16,6 @@ from matplotlib.figure import Figure
 import sbp_firedrake as sbp
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--degree", type=int, default=6, help="the highest")
 parser.add_argument("--output", type=Path, default=Path("results/hp_adaptation"), help="a folder")
 options = parser.parse_args()
 PETSc.Options().setValue("options_left", False)  # these arguments are not for PETSc
@@ -36,7 +35,7 @@ def solve(exact: Any, threshold: float, degrees: Any, outputs: Any = ()) -> tupl
     source = exact.dx(0) + exact.dx(1) - diffusivity * fd.div(fd.grad(exact))
     conditions = {"on_boundary": sbp.FarField(exact)}
     scheme = sbp.Discretization(
-        mesh, equations, degree=2, boundary_conditions=conditions, source=source
+        mesh, equations, degree=3, boundary_conditions=conditions, source=source
     )
     adaptivity = sbp.Adaptivity(levels=8, refine=threshold, coarsen=0, degrees=degrees)
     solver = sbp.SteadySolver(scheme, scheme.interpolate(2.0), adaptivity=adaptivity)
@@ -52,15 +51,14 @@ def picture(solver: sbp.SteadySolver) -> sbp.Slice:
 
 figure = Figure(figsize=(9, 3.8), layout="constrained")
 for axes, (name, exact) in zip(figure.subplots(1, 2), flows.items(), strict=True):
-    for label, degrees, last in [("h", None, 8), ("hp", (2, options.degree), 2 * options.degree)]:
-        thresholds = 10.0 ** -np.arange(4, last + 1, 2)
-        found = [solve(exact, each, degrees) for each in thresholds]
+    for label, degrees, powers in [("h", None, (4, 5, 6, 7)), ("hp", (3, 6), (4, 6, 8, 10))]:
+        found = [solve(exact, 10.0**-power, degrees) for power in powers]
         for nodes, error in found:
             PETSc.Sys.Print(f"{name}, {label}: error {error:.2e} on {nodes} nodes")
         nodes, errors = np.transpose(found)
         axes.semilogy(np.cbrt(nodes), errors, "o-", label=label)
     axes.set(title=name, xlabel="cube root of the number of nodes", ylabel="L² error")
     axes.legend()
-solve(flows["boundary layers"], 1e-8, (2, options.degree), picture)
+solve(flows["boundary layers"], 1e-6, (3, 6), picture)
 if mesh.comm.rank == 0:
     figure.savefig(options.output / "convergence.png", dpi=100)

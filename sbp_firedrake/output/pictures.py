@@ -84,5 +84,8 @@ def add_edges(figure: Any, outlines: list[np.ndarray]) -> None:
     """Draw the cells' outlines over a `colour_map`."""
     from matplotlib.collections import LineCollection
 
-    lines = LineCollection(outlines, colors="black", linewidths=0.25, alpha=0.6)
-    figure.axes[0].add_collection(lines, autolim=False)
+    axes = figure.axes[0]
+    # The default colour map is dark, and the others are white at zero.
+    colour = "black" if axes.collections[0].cmap.name in ("gray_r", "RdBu_r") else "white"
+    lines = LineCollection(outlines, colors=colour, linewidths=0.25, alpha=0.7)
+    axes.add_collection(lines, autolim=False)

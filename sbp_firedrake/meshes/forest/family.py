@@ -67,18 +67,16 @@ def _labels(grid: Grid) -> tuple[Labels, np.ndarray]:
         ids.append(max(ids, default=0) + 1 if isinstance(part, str) else part)
         if isinstance(part, str):
             names[part] = (ids[-1],)
-    is_in = np.zeros((len(faces) + 1, len(ids) + 1), bool)
-    for column, rows in enumerate(marked.values()):
-        is_in[rows, column] = True
-    own, rows = np.unique(is_in, axis=0, return_inverse=True)
-    kinds = sorted({tuple(x) for part in grid.comm.allgather(own.tolist()) for x in part})
+    own, kinds = np.zeros(len(faces), int), [tuple[int, ...]()]
+    for each, rows in zip(ids, marked.values(), strict=True):
+        before, which = np.unique(own[rows], return_inverse=True)
+        own[rows] = len(kinds) + which
+        kinds += [(*kinds[kind], each) for kind in before]
+    shared = sorted(set().union([()], *grid.comm.allgather([kinds[x] for x in np.unique(own)])))
+    numbers = {kind: number for number, kind in enumerate(shared)}
     tags = np.zeros((grid.count, 2 * grid.dimension), np.int32)
-    tags.flat[faces] = np.array([kinds.index(tuple(x)) for x in own.tolist()])[rows.ravel()[:-1]]
-    return Labels(
-        [tuple(x for x, has in zip(ids, kind, strict=False) if has) for kind in kinds],
-        names,
-        grid.pairs,
-    ), tags
+    tags.flat[faces] = np.array([numbers.get(kind, 0) for kind in kinds])[own]
+    return Labels(shared, names, grid.pairs), tags
 
 
 def _leaves(grid: Grid) -> tuple[Leaves, np.ndarray]:

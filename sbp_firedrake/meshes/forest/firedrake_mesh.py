@@ -126,10 +126,8 @@ def _plex(leaves: Leaves, contacts: Contacts, positions: np.ndarray) -> PETSc.DM
     cell = ReferenceCell(dimension, 2)
     faces = points[:, cell.face_nodes[:, cell.face_size // 2]].ravel()
     marked = {HANGING: np.unique(faces[contacts.face[contacts.halved != 0]])}
-    for name in {each for ids in leaves.labels.ids for each in ids}:
-        marked[name] = faces[
-            np.array([name in ids for ids in leaves.labels.ids])[leaves.tags.ravel()]
-        ]
+    outer = np.flatnonzero(tags := leaves.tags.ravel())
+    marked |= {x: faces[outer[rows]] for x, rows in leaves.labels.rows(tags[outer]).items()}
     mark_faces(plex, {name: each for name, each in marked.items() if len(each)})
     if comm.size > 1:
         # The lowest label has won, and its rank owns the entity.

@@ -82,15 +82,9 @@ class ForestGrid(Grid):
 
     @cached_property
     def boundary(self) -> tuple[np.ndarray, dict[int | str, np.ndarray]]:
-        faces, ids = self._of_leaves[1], self.leaves.labels.ids
-        tags, (leaves, sides) = (
-            self.leaves.tags.ravel()[faces],
-            np.divmod(faces, 2 * self.dimension),
-        )
-        marked: dict[int | str, np.ndarray] = {
-            name: np.flatnonzero(np.array([name in each for each in ids])[tags])
-            for name in sorted({name for each in ids for name in each})
-        }
+        faces = self._of_leaves[1]
+        leaves, sides = np.divmod(faces, 2 * self.dimension)
+        marked: dict = self.leaves.labels.rows(self.leaves.tags.ravel()[faces])
         return self.cell_of_leaf[leaves] * 2 * self.dimension + sides, marked
 
     @property

@@ -1,5 +1,6 @@
 """The leaves of a forest, as integers, and the search for the leaf that contains a point."""
 
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import NamedTuple
@@ -24,6 +25,15 @@ class Labels(NamedTuple):
     ids: list[tuple[int, ...]]
     names: dict[str, tuple[int, ...]]
     pairs: list[PeriodicPair]
+
+    def rows(self, tags: np.ndarray) -> dict[int, np.ndarray]:
+        """Return for each boundary id, in ascending order, which of the `tags` have it."""
+        order, found = np.argsort(tags, kind="stable"), defaultdict(list)
+        parts = np.split(order, np.searchsorted(tags[order], np.arange(1, len(self.ids))))
+        for ids, part in zip(self.ids, parts, strict=True):
+            for each in ids:
+                found[each].append(part)
+        return {each: np.sort(np.concatenate(found[each])) for each in sorted(found)}
 
 
 class Found(NamedTuple):
