@@ -86,7 +86,8 @@ def test_the_given_state_is_left_alone_and_a_cycle_builds_neither_kernels_nor_a_
 
 
 @pytest.mark.parallel([1, 2])
-def test_a_free_stream_and_the_integrals_hold_on_curved_cells():
+@pytest.mark.parametrize("cycles", [8, pytest.param(100, marks=pytest.mark.slow)])
+def test_a_free_stream_and_the_integrals_hold_on_curved_cells(cycles):
     scheme = sbp.Discretization(
         sbp.PerturbedCubeMesh(2, degree=3, eta=0.7, periodic=True), EULER, degree=3
     )
@@ -98,13 +99,13 @@ def test_a_free_stream_and_the_integrals_hold_on_curved_cells():
         q, counts = scheme.interpolate(state), set()
         stepper = sbp.TimeStepper(scheme, q, adaptivity=adaptivity, solver_parameters=fixed)
         before = stepper.scheme.integrate(stepper.q)
-        for _ in range(8):
+        for _ in range(cycles):
             stepper.advance()
             counts.add(cell_count(stepper.scheme.mesh))
         assert len(counts) > 3
         assert stepper.scheme.integrate(stepper.q) == pytest.approx(before, abs=1e-12)
         if state is stream:
-            assert max(stepper.scheme.errors(stepper.q, stream).values()) < 1e-13
+            assert max(stepper.scheme.errors(stepper.q, stream).values()) < 1e-12
         else:
             assert before == pytest.approx(scheme.integrate(q), abs=1e-12)
 

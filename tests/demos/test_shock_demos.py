@@ -54,3 +54,11 @@ def test_shallow_water(tmp_path):
         abs(numbers(r"(?:of|by) (\S+)\n", demo("shallow_water", cwd=tmp_path))) < 1e-11
     ).sum() == 2
     assert is_picture(tmp_path / "results" / "shallow_water.png")
+
+
+def test_double_mach(tmp_path):
+    output = demo("double_mach", "--levels", 2, "--output", tmp_path, ranks=2)
+    ((found, exact),) = numbers(r"at x = (\S+), and the exact one at (\d\.\d+)", output)
+    assert abs(found - exact) < 1 / 48
+    ((cells, uniform),) = numbers(r"(\d+) cells, where a uniform mesh has (\d+)", output)
+    assert cells < uniform / 2 and is_picture(tmp_path / "mesh.png")

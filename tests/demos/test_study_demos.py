@@ -52,3 +52,11 @@ def test_refinement(tmp_path):
     assert local[0] == pytest.approx(1.8e-5, rel=0.03)
     assert local[0] < 1.1 * uniform[0] and local[1] < uniform[1] / 3
     assert is_picture(tmp_path / "a.png")
+
+
+@pytest.mark.slow
+def test_hp_adaptation(tmp_path):
+    found = numbers(r"error (\S+) on (\d+) nodes", demo("hp_adaptation", "--output", tmp_path))
+    for h, hp in found.reshape(2, 2, 4, 2):
+        assert hp[-1, 0] < h[-1, 0] / 20 and hp[-1, 1] < 0.6 * h[-1, 1]
+    assert is_picture(tmp_path / "mesh.png") and is_picture(tmp_path / "convergence.png")
