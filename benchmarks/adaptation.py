@@ -105,10 +105,8 @@ def vortex(options: argparse.Namespace) -> None:
             scheme, q, solver_parameters={"ts_rtol": 1e-7, "ts_atol": 1e-7}, **arguments
         )
         stepper.solve(end, progress=False)
-        seconds, error = (
-            time.perf_counter() - start,
-            stepper.scheme.errors(stepper.q, case.solution),
-        )
+        seconds = time.perf_counter() - start
+        error = stepper.scheme.errors(stepper.q, case.solution)
         return f"error {error['rho']:.2e} in {seconds:.1f} s, on {cell_count(stepper)} cells"
 
     adaptivity = sbp.Adaptivity(
@@ -121,10 +119,8 @@ def vortex(options: argparse.Namespace) -> None:
 
 def shocks(options: argparse.Namespace) -> None:
     """Time the double Mach reflection, and compare densities with the finest uniform mesh's."""
-    points, rows = (
-        np.random.default_rng(0).uniform((0, 0), (4, 1), (100_000, 2)),
-        6 * 2**options.levels,
-    )
+    points = np.random.default_rng(0).uniform((0, 0), (4, 1), (100_000, 2))
+    rows = 6 * 2**options.levels
 
     def uniform(rows: int) -> sbp.TimeStepper:
         scheme = double_mach.scheme_on(rows)
@@ -139,10 +135,8 @@ def shocks(options: argparse.Namespace) -> None:
     }.items():
         start = time.perf_counter()
         (stepper := make()).solve(double_mach.END, progress=False)
-        seconds, density = (
-            time.perf_counter() - start,
-            stepper.scheme.sample(stepper.q, points)[:, 0],
-        )
+        seconds = time.perf_counter() - start
+        density = stepper.scheme.sample(stepper.q, points)[:, 0]
         finest = density if finest is None else finest
         report(
             f"{name}: {seconds:.0f} s, {stepper.steps} steps, {cell_count(stepper)} cells; the "

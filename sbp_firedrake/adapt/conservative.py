@@ -45,13 +45,11 @@ class _Transfer:
         new: Quadrature,
         equations: Equations,
     ) -> None:
-        self._overlap, self._old, self._states, self._new, self._equations = (
-            overlap,
-            old,
-            states,
-            new,
-            equations,
-        )
+        self._overlap = overlap
+        self._old = old
+        self._states = states
+        self._new = new
+        self._equations = equations
         self._degrees, self._index = overlap.of_old(
             np.column_stack([old.zones.degrees, old.zones.index])
         ).T
@@ -93,10 +91,8 @@ class _Transfer:
                 )
             )
         owners, parts, totals, minima = map(np.concatenate, zip(*found, strict=True))
-        owners, floors = (
-            np.searchsorted(cells, owners),
-            np.full((len(cells), minima.shape[1]), np.inf),
-        )
+        owners = np.searchsorted(cells, owners)
+        floors = np.full((len(cells), minima.shape[1]), np.inf)
         np.minimum.at(floors, owners, FLOOR * minima)
         values, totals = (summed(x, owners, len(cells)) for x in (parts, totals))
         return _Changed(zone, cells, values, totals, floors)

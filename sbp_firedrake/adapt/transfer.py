@@ -33,10 +33,8 @@ def _as_nodal(q: fd.Function) -> tuple[Quadrature, np.ndarray]:
     # The DGSEM interpolates the geometry at its nodes, and Gauss quadrature uses it unchanged.
     geometry, along_line = zone.cell, lgl(degree).weights
     if zones.variant != "gll":
-        geometry, along_line = (
-            ReferenceCell(grid.dimension, grid.geometry_degree),
-            leggauss(degree + 1)[1],
-        )
+        geometry = ReferenceCell(grid.dimension, grid.geometry_degree)
+        along_line = leggauss(degree + 1)[1]
     jacobian = abs(determinants(grid.positions(geometry.operator.nodes), geometry, zone.line))
     by_cell, weights = tensor_power(along_line, grid.dimension) * jacobian, np.empty(zones.size)
     if needs_scaling(grid, degree):
@@ -130,10 +128,8 @@ def transferred(q: fd.Function, new: Quadrature, equations: Equations) -> np.nda
     is_same_mesh = q.function_space().mesh() is new.zones.grid.built_mesh
     if not is_same_mesh and (overlap := overlap_of(old.zones.grid, new.zones.grid)):
         return conservatively(overlap, old, states, new, equations)
-    interpolation, result = (
-        _Interpolation(q, old, states, new, equations),
-        np.empty((new.zones.size, states.shape[1])),
-    )
+    interpolation = _Interpolation(q, old, states, new, equations)
+    result = np.empty((new.zones.size, states.shape[1]))
     for zone in new.zones.parts:
         result[zone.span][zone.nodes] = (
             interpolation.on_same_mesh if is_same_mesh else interpolation.on_other_mesh

@@ -101,11 +101,9 @@ class Connectivity:
         """Return the mortars of each kind: faces that hang, or lie between two degrees, or both."""
         contacts, own, other = self._tables[0]
         for more in self._tables[1:] if not self.zones.is_uniform else ():
-            contacts, own, other = (
-                contacts + more.contacts,
-                np.r_[own, more.own],
-                np.r_[other, more.other],
-            )
+            contacts = contacts + more.contacts
+            own = np.r_[own, more.own]
+            other = np.r_[other, more.other]
         # Between faces of one size, the lower degree plays the large one's part.
         sizes = np.where(contacts.halved, contacts.halved, other - own)
         rows = np.flatnonzero((sizes < 0) | ((sizes > 0) & (contacts.rank != self._comm.rank)))

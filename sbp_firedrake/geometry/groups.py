@@ -148,10 +148,8 @@ class JoinedGroups(CellGroups):
             index.append((each.node_index + first_node).reshape(-1, 1, LANES))
             for found, by_slot in [(owned, each.owned), (cells, each.cells + first_cell)]:
                 found.append(by_slot.reshape(-1, LANES).repeat(each.cell.node_count, axis=0))
-            first_node, first_cell = (
-                first_node + len(each.slots) * each.cell.node_count,
-                first_cell + len(each.slots),
-            )
+            first_node = first_node + len(each.slots) * each.cell.node_count
+            first_cell = first_cell + len(each.slots)
         self.node_index, self.count = np.concatenate(index), sum(map(len, index))
         self.owned, self.cells = np.concatenate(owned, axis=None), np.concatenate(cells, axis=None)
         self.slots = np.flatnonzero(self.owned)[self.node_index.ravel()[self.owned > 0].argsort()]

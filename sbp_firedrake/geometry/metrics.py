@@ -195,10 +195,8 @@ def exact_volumes(grid: Grid) -> np.ndarray:
     """Return each cell's volume, and keep it in the grid's `volumes`."""
     if grid.volumes is None:
         grid.volumes = np.full(grid.count, np.nan)
-    geometry, unknown = (
-        ReferenceCell(grid.dimension, grid.geometry_degree),
-        np.flatnonzero(np.isnan(grid.volumes)),
-    )
+    geometry = ReferenceCell(grid.dimension, grid.geometry_degree)
+    unknown = np.flatnonzero(np.isnan(grid.volumes))
     points, weights = leggauss((grid.dimension * geometry.degree + 1) // 2)
     positions = grid.positions(geometry.operator.nodes, unknown)
     for first in range(0, len(unknown), _CELLS_AT_ONCE):

@@ -134,11 +134,9 @@ def _overlay(first: Surface, second: Surface, matrix: np.ndarray, cell: Referenc
 def _contacts(
     first: Surface, second: Surface, overlay: _Overlay, rank: int
 ) -> list[PeriodicContacts]:
-    ranks, faces, turns = (
-        second.ranks[overlay.partners],
-        second.faces[overlay.partners],
-        overlay.orientations,
-    )
+    ranks = second.ranks[overlay.partners]
+    faces = second.faces[overlay.partners]
+    turns = overlay.orientations
     there = Contacts.of(first.faces, 0, ranks, faces, turns, 0)[first.ranks == rank]
     back = Contacts.of(faces, turns, first.ranks, first.faces, 0, 0)[ranks == rank]
     if np.array_equal(overlay.matrix, np.eye(len(overlay.matrix))):

@@ -64,10 +64,8 @@ class Zones:
         present = [degrees] if isinstance(degrees, int) else distinct_values(self.comm, degrees)
         self.is_uniform, self.size, self.parts = len(present) == 1, 0, list[Zone]()
         for degree in present:
-            cell, cells = (
-                ReferenceCell(grid.dimension, degree),
-                np.flatnonzero(self.degrees == degree),
-            )
+            cell = ReferenceCell(grid.dimension, degree)
+            cells = np.flatnonzero(self.degrees == degree)
             count, self.index[cells] = len(cells) * cell.node_count, np.arange(len(cells))
             nodes = (
                 grid.nodes(cell.degree, variant)

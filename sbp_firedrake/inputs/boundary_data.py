@@ -102,10 +102,8 @@ class BoundaryData(Data):
         )
         self.areas = points.weights * np.linalg.norm(self.normals, axis=1)
         spans = (self.positions - everywhere.positions[points.opposite]) * self.normals
-        self.opposite, self.depths = (
-            points.opposite,
-            abs(spans.sum(axis=1)) * points.weights / self.areas,
-        )
+        self.opposite = points.opposite
+        self.depths = abs(spans.sum(axis=1)) * points.weights / self.areas
         self._convection: np.ndarray | None = None
         self._area = evaluation_points.comm.allreduce(self.areas.sum())
         for name, parameter in condition.data(equations).items():

@@ -127,10 +127,8 @@ class _Field:
         self._functions, grid = extract_coefficients(expression), grid_of(mesh)
         degrees = [np.max(each.ufl_element().embedded_superdegree) for each in self._functions]
         degree = int(min(max(points.cell.degree, *degrees, grid.geometry_degree), MAX_DEGREE))
-        self._interpolate, self._line = (
-            _Interpolation(expression, mesh, degree, "gll"),
-            lgl(degree).nodes,
-        )
+        self._interpolate = _Interpolation(expression, mesh, degree, "gll")
+        self._line = lgl(degree).nodes
         self._nodes, self._overlap = grid.nodes(degree), overlap_of(grid, points.zones.grid)
         self._versions: list[int] | None = None
 
@@ -143,10 +141,8 @@ class _Field:
                 values[zone.span][zone.nodes] = self._overlap.interpolated(
                     given, self._line, zone.line, zone.cells
                 )[..., 0]
-            self._values, self._versions = (
-                values if points.nodes is None else values[points.nodes],
-                versions,
-            )
+            self._values = values if points.nodes is None else values[points.nodes]
+            self._versions = versions
         return self._values
 
 

@@ -108,11 +108,9 @@ class _MortarKernel(Kernel):
         """Apply a matrix along each axis of the face. In 1D, where it has none, this copies."""
         shape = [matrix.shape[1] for matrix in matrices] or [1]
         for axis, matrix in enumerate(matrices or [np.ones((1, 1))]):
-            before, after, (count, given) = (
-                math.prod(shape[:axis]),
-                math.prod(shape[axis + 1 :]),
-                matrix.shape,
-            )
+            before = math.prod(shape[:axis])
+            after = math.prod(shape[axis + 1 :])
+            count, given = matrix.shape
             shape[axis], is_last = count, axis == len(shape) - 1
             result = target if is_last else _entries(self.work(math.prod(shape), rows, LANES))
             with self.loop(before) as a, self.loop(after) as b, self.rows_and_lanes(rows) as at:
@@ -147,10 +145,8 @@ class _FluxKernel(_MortarKernel):
             or numerical_fluxes.dissipation is not no_dissipation
         )
         self.captures_shocks = has_shocks and self.dissipates
-        matrix, (large, small) = (
-            cells[0].to_mortar(cells[1], halved),
-            (x.face_weights for x in cells),
-        )
+        matrix = cells[0].to_mortar(cells[1], halved)
+        large, small = (x.face_weights for x in cells)
         j, i = np.nonzero(matrix)
         self._ends = self.table(np.column_stack([i, j]))
         self._factors = self.table(

@@ -59,10 +59,8 @@ class Contacts:
 
     def renumbered(self, comm: MPI.Comm, numbers: np.ndarray, sides: int) -> "Contacts":
         """Return the contacts once each cell has its entry of `numbers`, on the same rank."""
-        (own, side), (others, other_side) = (
-            np.divmod(self.face, sides),
-            np.divmod(self.other, sides),
-        )
+        own, side = np.divmod(self.face, sides)
+        others, other_side = np.divmod(self.other, sides)
         numbers = numbers.astype(np.int32)
         other = fetch(comm, numbers, self.rank, others) * sides + other_side
         return replace(self, face=numbers[own] * sides + side, other=other)

@@ -65,10 +65,8 @@ class RunningMeans:
         """Interpolate the statistics to an adapted mesh, before any `continue_from` there."""
         saved, header, old = self.to_save(), self.header(), self.scheme
         values = saved.dat.data_ro[old.system.zones.grid.nodes(old.degree)]
-        grid, nodes = (
-            scheme.system.zones.grid,
-            (old.cell.operator.nodes, scheme.cell.operator.nodes),
-        )
+        grid = scheme.system.zones.grid
+        nodes = (old.cell.operator.nodes, scheme.cell.operator.nodes)
         moved = overlap.interpolated(values, *nodes, np.arange(grid.count))
         if scheme.system.captures_shocks:
             low, high = (

@@ -86,10 +86,8 @@ class SavedForest:
         self._cells, root, level = table.T[:3].copy()
         coordinates, tags = np.hsplit(table[:, 3:], [dimension])
         leaves = Leaves(roots, labels, root, level, coordinates.copy(), tags.astype(np.int32))
-        self._grid, self._count = (
-            ForestGrid.with_mesh(leaves, header["has_exact_volumes"]),
-            len(group["leaves"]),
-        )
+        self._grid = ForestGrid.with_mesh(leaves, header["has_exact_volumes"])
+        self._count = len(group["leaves"])
         self.mesh = self._grid.mesh
         self.mesh.name = run["mesh"]
 

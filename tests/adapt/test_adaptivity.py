@@ -66,10 +66,8 @@ def test_the_given_state_is_left_alone_and_a_cycle_builds_neither_kernels_nor_a_
     state = [density, speed, 0, 1 / density]
     scheme = build(mesh, EULER, far_field(state))
     q = scheme.interpolate(state)
-    given, stepper = (
-        q.dat.data_ro.copy(),
-        sbp.TimeStepper(scheme, q, adaptivity=sbp.Adaptivity(**BUMP, initial=state)),
-    )
+    given = q.dat.data_ro.copy()
+    stepper = sbp.TimeStepper(scheme, q, adaptivity=sbp.Adaptivity(**BUMP, initial=state))
     ts = stepper.ts
     stepper.solve(0.02)
     with monkeypatch.context() as patch:

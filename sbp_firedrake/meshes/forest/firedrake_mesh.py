@@ -89,10 +89,8 @@ def _entity_labels(leaves: Leaves, contacts: Contacts) -> tuple[np.ndarray, np.n
             + cell.face_nodes[sides, cell.orientations[orientations[rows], points]]
         )
 
-    own, other = (
-        places(contacts.face, contacts.orientation),
-        places(contacts.other, contacts.other_orientation),
-    )
+    own = places(contacts.face, contacts.orientation)
+    other = places(contacts.other, contacts.other_orientation)
     is_near = contacts.rank[rows] == comm.rank
     local = connected_components(len(leaves) * cell.node_count, own[is_near], other[is_near])
     occurrence = np.empty(local.max(initial=-1) + 1, np.int64)

@@ -35,10 +35,8 @@ class _Probes:
         dimension, self.depth = leaves.dimension, leaves.depth + 1
         sides, self._last = 2 * dimension, (1 << self.depth) - 1
         corners, sizes = leaves.corners(self.depth), 1 << (self.depth - leaves.level)
-        cells, is_outside = (
-            corners[:, None].repeat(sides, axis=1),
-            np.empty((len(leaves), sides), bool),
-        )
+        cells = corners[:, None].repeat(sides, axis=1)
+        is_outside = np.empty((len(leaves), sides), bool)
         for axis in range(dimension):
             cells[:, 2 * axis, axis] -= 1
             cells[:, 2 * axis + 1, axis] += sizes
@@ -65,10 +63,8 @@ class _Probes:
         self.crossing = faces = faces[rows >= 0]
         self.links = links = leaves.roots.contacts[rows[rows >= 0]]
 
-        along, doublings = (
-            self.along_face(faces, links.orientation),
-            _doublings(links.halved, dimension),
-        )
+        along = self.along_face(faces, links.orientation)
+        doublings = _doublings(links.halved, dimension)
         along = along << doublings.clip(min=0) >> (-doublings).clip(min=0)
         self.root[faces], self.side[faces] = root_and_side = np.divmod(links.other, sides)
         (axes, flips), side = face_frames(dimension), root_and_side[1]

@@ -166,10 +166,8 @@ class LevelBuilder:
     """This keeps what is needed to lay out the right-hand side anew when the levels change."""
 
     def __init__(self, terms: Terms, geometry: Geometry, stencil: Stencil) -> None:
-        self._arguments, self.neighbours = (
-            (terms, geometry, stencil),
-            stencil.connectivity.neighbours(),
-        )
+        self._arguments = (terms, geometry, stencil)
+        self.neighbours = stencil.connectivity.neighbours()
 
     def __call__(self, levels: np.ndarray) -> LevelledRhs:
         return LevelledRhs(*self._arguments, self.neighbours, levels)

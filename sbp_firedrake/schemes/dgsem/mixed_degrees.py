@@ -100,11 +100,9 @@ class MixedRhs:
         faces, traces = _couplings(layouts, mortars)
         self.zones = zones = [RightHandSide(layout, stencil) for layout in layouts]
         self.groups = JoinedGroups([each.groups for each in zones])
-        self._split, self._stencil, self._time = (
-            partial(_split, self.groups.spans),
-            stencil,
-            layouts[0].sources.time,
-        )
+        self._split = partial(_split, self.groups.spans)
+        self._stencil = stencil
+        self._time = layouts[0].sources.time
         # Each stage has its passes and its block. A zone's update must follow all that read it.
         early, late = [(faces, LAST)], [(traces, LAST)]
         for number, zone in enumerate(zones):

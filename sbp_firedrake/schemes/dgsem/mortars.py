@@ -135,11 +135,9 @@ class _Side:
         turns: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray, LaneExchange]:
         """Return the offsets of `points` on this rank and in `fetched`, and the exchange."""
-        is_far, size, (own, far) = (
-            self._is_far,
-            points.shape[1],
-            np.zeros((2, *points.shape), np.int32),
-        )
+        is_far = self._is_far
+        size = points.shape[1]
+        own, far = np.zeros((2, *points.shape), np.int32)
         own[~is_far], wanted = places[points[~is_far]], points[is_far].ravel()
         far[is_far] = np.arange(len(wanted)).reshape(-1, size)
         ranks, turns = (each[is_far].repeat(size) for each in (self.side.ranks, turns))

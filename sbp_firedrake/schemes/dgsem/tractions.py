@@ -68,10 +68,8 @@ def _at_degree(cell: ReferenceCell, values: SurfaceValues, degrees: np.ndarray) 
         return values
     parts = []
     for degree in np.unique(degrees).tolist():
-        own, arrays = (
-            ReferenceCell(cell.dimension, degree),
-            values.select(degrees == degree).arrays(),
-        )
+        own = ReferenceCell(cell.dimension, degree)
+        arrays = values.select(degrees == degree).arrays()
         matrix, found = own.to_mortar(cell, 0), {}
         for name, array in arrays.items():
             factors = (

@@ -172,10 +172,8 @@ class StandardDG(Scheme):
 
         everywhere, boundaries = EvaluationPoints(lobatto, metrics.positions), []
         for key, mask in masks.items():
-            condition, points = (
-                (boundary_conditions or {})[key],
-                boundary_nodes(lobatto, [metrics], parts.faces[mask])[0],
-            )
+            condition = (boundary_conditions or {})[key]
+            points = boundary_nodes(lobatto, [metrics], parts.faces[mask])[0]
             kinds = {each.kind for each in condition.data(equations).values()}
             for kind, option in [("memory", "reflecting=False"), ("depth", "wall_model=True")]:
                 if kind in kinds:

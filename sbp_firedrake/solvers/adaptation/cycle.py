@@ -189,10 +189,8 @@ class Adapter:
         if comm.allreduce((wanted := adapt(is_rough)).count) <= most or wanted is grid:
             return wanted
         if not self._has_warned:
-            self._has_warned, cause = (
-                True,
-                "max_cells" if options.max_cells else "what fits into half of the memory",
-            )
+            self._has_warned = True
+            cause = "max_cells" if options.max_cells else "what fits into half of the memory"
             warn(
                 comm,
                 f"The indicator asks for {comm.allreduce(wanted.count)} cells, and the limit is "
@@ -239,10 +237,8 @@ class Adapter:
         if initial is not None:
             states = scheme._interpolated(initial, t)[0]
         else:
-            before, after = (
-                Quadrature(system.zones, system.weights),
-                Quadrature(zones, scheme.system.weights),
-            )
+            before = Quadrature(system.zones, system.weights)
+            after = Quadrature(zones, scheme.system.weights)
             states = conservatively(overlap, before, solution.values, after, system.equations)
             scheme.system.bound_fractions(states, solution.values)
         return Adapted(Solution.of_values(scheme, states, t), overlap)

@@ -52,11 +52,9 @@ class CellFactors:
     def __init__(self, matrix: PETSc.Mat, zones: Zones) -> None:
         self._matrix, self._zones, unknowns = matrix, zones, matrix.getBlockSize()
         self._starts, self._columns = matrix.getRowIJ(compressed=True)
-        cells, sizes, self._firsts = (
-            zones.grid.count,
-            np.diff(zones.starts),
-            zones.starts.astype(np.intc),
-        )
+        cells = zones.grid.count
+        sizes = np.diff(zones.starts)
+        self._firsts = zones.starts.astype(np.intc)
         self._owners = np.arange(cells, dtype=np.intc).repeat(sizes)
         self._offsets = np.r_[0, (unknowns * sizes) ** 2].cumsum(dtype=np.int64)
         self.blocks: np.ndarray = np.zeros(self._offsets[-1], np.float32)

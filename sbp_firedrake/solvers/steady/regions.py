@@ -36,10 +36,8 @@ def connected_regions(system: System, jacobian: PETSc.Mat) -> list[Region]:
     The Jacobian's sparsity holds every kind of link: periodic, hanging and between ranks.
     """
     comm, zones, unknowns = system.comm, system.zones, system.unknowns
-    first, cell_count = (
-        jacobian.getOwnershipRange()[0] // unknowns,
-        comm.allreduce(zones.grid.count),
-    )
+    first = jacobian.getOwnershipRange()[0] // unknowns
+    cell_count = comm.allreduce(zones.grid.count)
     # Each face of a cell has one of two opposite corners.
     corners = np.concatenate(
         [first + x.span.start + x.nodes[:, [0, -1]].astype(int) for x in zones.parts], axis=None
