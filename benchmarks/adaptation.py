@@ -52,7 +52,9 @@ def following_a_front(
     adaptivity = sbp.Adaptivity(
         levels=levels, refine=1e-5, coarsen=1e-5, every_steps=every, buffer=0, initial=front
     )
-    return sbp.TimeStepper(scheme, scheme.interpolate(front), adaptivity=adaptivity)
+    # Error control would reject some steps, and so make a step seem dearer than it is.
+    q, parameters = scheme.interpolate(front), {} if shocks else {"ts_cfl": 0.9}
+    return sbp.TimeStepper(scheme, q, adaptivity=adaptivity, solver_parameters=parameters)
 
 
 def cycle(options: argparse.Namespace) -> None:
