@@ -6,7 +6,6 @@ import sys
 import time
 from collections.abc import Callable
 from functools import partial
-from itertools import product
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -59,7 +58,7 @@ def following_a_front(
 
 def cycle(options: argparse.Namespace) -> None:
     """Time runs of ten steps, of which every other begins with a cycle."""
-    for shocks, (dimension, cells, levels) in product((True, False), [(2, 44, 2), (3, 12, 1)]):
+    for shocks, dimension, cells, levels in [(True, 2, 44, 2), (True, 3, 12, 1), (False, 2, 44, 2)]:
         stepper, times = following_a_front(dimension, cells, levels, 20, shocks), []
         for _ in range(2 * options.turns + 2):
             stepper.ts.setMaxSteps(stepper.steps + 10)
