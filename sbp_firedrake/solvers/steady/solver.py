@@ -23,6 +23,7 @@ from sbp_firedrake.solvers.adaptation.options import Adaptivity, settings_of
 from sbp_firedrake.solvers.newton.options import SteadyOptions
 from sbp_firedrake.solvers.run.failures import reason_name, why_not_steady
 from sbp_firedrake.solvers.run.petsc_callbacks import Callbacks
+from sbp_firedrake.solvers.run.present import HoldsSolution
 from sbp_firedrake.solvers.run.schedule import Output, RunRecord
 from sbp_firedrake.solvers.run.stops import Stops
 from sbp_firedrake.solvers.run.writer import Writer
@@ -43,7 +44,7 @@ _NEGLIGIBLE_CHANGE = 1e-6
 _CFL_FROM_LOWER_DEGREE = 1e5
 
 
-class SteadySolver:
+class SteadySolver(HoldsSolution):
     """A steady solver brings `q` to dq/dt = 0 in place, by pseudo-transient continuation.
 
     Each iteration is one Newton step of backward Euler on PETSc's SNES, with a local time step in
@@ -102,6 +103,8 @@ class SteadySolver:
 
     dt = 0.0
 
+    _noun = "solver"
+
     def __init__(
         self,
         scheme: Scheme,
@@ -148,24 +151,6 @@ class SteadySolver:
         self._options.set_up(self.snes)
         test = self._callbacks.guard(self._after_step)
         self.snes.setConvergenceTest(lambda snes, its, norms: _or_restart(test(its, norms[2])))
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name not in ("scheme", "q"):
-            super().__setattr__(name, value)
-        elif getattr(self, name) is not value:
-            raise AttributeError(
-                f"A solver's {name} is fixed. Use solver.q.assign(...), or make a new solver."
-            )
-
-    @property
-    def scheme(self) -> Scheme:
-        """This is the present scheme, which only adaptation replaces."""
-        return self._solution.scheme
-
-    @property
-    def q(self) -> fd.Function:
-        """This is the present iterate."""
-        return self._solution.function
 
     @property
     def t(self) -> float:

@@ -29,6 +29,7 @@ from sbp_firedrake.schemes.solution import Solution
 from sbp_firedrake.schemes.system import System
 from sbp_firedrake.solvers.adaptation.cycle import Adapter
 from sbp_firedrake.solvers.adaptation.options import Adaptivity, settings_of
+from sbp_firedrake.solvers.run.present import HoldsSolution
 from sbp_firedrake.solvers.run.progress import progress_bar
 from sbp_firedrake.solvers.run.schedule import Output, RunRecord
 from sbp_firedrake.solvers.run.stops import Stops
@@ -41,7 +42,7 @@ _Reason = PETSc.TS.ConvergedReason
 _MOST_LAYERS = 8
 
 
-class TimeStepper:
+class TimeStepper(HoldsSolution):
     """A time stepper advances `q` in place with PETSc TS.
 
     By default it takes error-controlled steps of the third-order Runge–Kutta method ``rdpk35``,
@@ -109,6 +110,7 @@ class TimeStepper:
     >>> sbp.TimeStepper(scheme, q, t=stepper.t, solver_parameters=fixed).solve(2.0)
     """
 
+    _noun = "stepper"
     _first_inputs: Sequence[Any] = ()
 
     def __init__(
@@ -169,24 +171,6 @@ class TimeStepper:
         release_freed_memory()
         self._last_checksum, self._revision = self._integrator.checksum(), -1
         self._last_time = self.t
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name not in ("scheme", "q"):
-            super().__setattr__(name, value)
-        elif getattr(self, name) is not value:
-            raise AttributeError(
-                f"A stepper's {name} is fixed. Use stepper.q.assign(...), or make a new stepper."
-            )
-
-    @property
-    def scheme(self) -> Scheme:
-        """This is the present scheme, which only adaptation replaces."""
-        return self._solution.scheme
-
-    @property
-    def q(self) -> fd.Function:
-        """This is the present state, whose values may be changed between steps."""
-        return self._solution.function
 
     @property
     def _solution(self) -> Solution:
